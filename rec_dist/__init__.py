@@ -1,0 +1,1 @@
+"""Distributed lossy compression by relative entropy coding."""

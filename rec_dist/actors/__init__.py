@@ -1,0 +1,1 @@
+"""Ray: start-up, sampler threads, the shared bound, patch workers."""

@@ -1,0 +1,1 @@
+"""One tile to codes and back."""

@@ -1,0 +1,1 @@
+"""Networks, transforms and priors: pure functions on arrays."""

@@ -1,0 +1,1 @@
+"""Whole jobs: compress, decompress, train, evaluate."""

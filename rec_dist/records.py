@@ -1,0 +1,96 @@
+"""The plain records that pass between media, codec, storage and workers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+Kind = Literal["image", "video", "audio", "protein", "array"]
+Region = tuple[slice, ...]
+
+LEVELS = 5
+"""Level 0 holds the finest detail. The last level also holds everything coarser, and the tile's header."""
+
+PARTS = ("side", "tile", "group", "patch", "positional", "detail")
+"""Within a level: directly coded values, the three weight latents, the positional and the detail latents."""
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What the codec knows about the samples of an item or of a tile.
+
+    Shapes are image ``[height, width, channels]`` (grey, grey and alpha, RGB or RGBA), video
+    ``[frames, height, width, 3]`` (RGB), audio ``[samples, channels]`` (float32, full scale 1),
+    protein ``[atoms, 3]`` (float32, ångström) and array (one to four axes).
+    """
+
+    kind: Kind
+    shape: tuple[int, ...]
+    dtype: str
+    peak: float
+    """The range that PSNR and quality refer to. Integer images and video are clipped to ``[0, peak]``."""
+    alpha: bool = False
+    """Whether an image's last channel is opacity, of which 0 and ``peak`` are kept exactly."""
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to encode. The decoder needs none of this: a tile's code records what it must know."""
+
+    effort: Literal["fast", "default", "best"] = "default"
+    search: Literal["chain", "astar"] | None = None
+    """None takes the preset's own: chain for ``pyramid``, astar for ``paper``."""
+    seed: int = 0
+    block_bits: int | None = None
+    """Bits in a block of the A* search; None takes the preset's own."""
+    search_threads: int = 1
+    fit_steps: int | None = None
+    """Fine-tuning steps, in place of the number that the effort sets."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What one tile must reach: a step, a size or a squared error, and perhaps a bound on every error.
+
+    Beside a size or a squared error, ``step`` is only the first guess.
+    """
+
+    step: float | None = None
+    """Δ, in the samples' units."""
+    max_bytes: int | None = None
+    """Of ``TileCode.size``."""
+    max_squared_error: float | None = None
+    """Summed over the tile's finite samples."""
+    max_error: float | None = None
+
+
+@dataclass(frozen=True)
+class TileCode:
+    """The code of one tile: bytes for each ``(level, index into PARTS)`` that is not empty."""
+
+    sections: Mapping[tuple[int, int], bytes] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """Bytes in a ``.rec`` file: a 4-byte mask of sections, then each one's LEB128 length and content."""
+        return 4 + sum(len(data) + (len(data).bit_length() + 6) // 7 for data in self.sections.values())
+
+
+@dataclass(frozen=True)
+class EncodedTile:
+    """A tile's code, and the errors of the samples that it decodes to."""
+
+    code: TileCode
+    squared_error: float
+    max_error: float
+    finite_samples: int
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A cheap estimate of a tile's size and squared error at increasing steps."""
+
+    steps: np.ndarray
+    sizes: np.ndarray
+    squared_errors: np.ndarray

@@ -1,0 +1,1 @@
+"""Relative entropy coding: samplers, their codes and the common randomness."""

@@ -1,0 +1,1 @@
+"""Zarr stores, .rec files and prior files."""
