@@ -1,0 +1,89 @@
+"""Shards of a training run: objects that keep their own items, in this process or on Ray actors."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Protocol
+
+from rec_dist.actors.cluster import cluster_address, connect, is_connected, plan_workers, worker_options
+from rec_dist.compilation import enable_compilation_cache
+from rec_dist.errors import InputError, RecDistError
+
+Factories = Sequence[Callable[[], Any]]
+
+
+class ShardGroup(Protocol):
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        """Call a method of every shard, and return the results in the shards' order."""
+
+
+class _Shards:
+    """The shards of one process. As an actor, it builds them on its own device."""
+
+    def __init__(self) -> None:
+        self._shards: list[Any] = []
+
+    def build(self, factories: Factories) -> None:
+        enable_compilation_cache()
+        self._shards = [factory() for factory in factories]
+
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        return [getattr(shard, method)(*arguments) for shard in self._shards]
+
+
+class _RemoteShards:
+    def __init__(self, actors: Sequence[Any]) -> None:
+        self._actors = actors
+
+    def call(self, method: str, *arguments: Any) -> list[Any]:
+        results = _gather([actor.call.remote(method, *arguments) for actor in self._actors])
+        return [result for of_actor in results for result in of_actor]
+
+
+def _gather(calls: list[Any]) -> list[Any]:
+    import ray
+
+    try:
+        return ray.get(calls)
+    except ray.exceptions.RayTaskError as error:
+        if isinstance(error.cause, RecDistError):
+            raise error.cause from None
+        raise
+    except ray.exceptions.RayActorError as error:
+        raise RecDistError("a training worker died, and the posteriors that it kept are lost") from error
+
+
+@contextmanager
+def shard_group(
+    factories: Factories | Callable[[int], Factories],
+    workers: int | None,
+    address: str | None = None,
+    gpus_per_worker: float | None = None,
+) -> Iterator[ShardGroup]:
+    """Build one shard with each factory, and spread them in order over ``workers`` actors.
+
+    With 0 workers they live in this process. None means the cluster's default if there is a cluster to join
+    or GPUs are asked for, and otherwise 0. ``factories`` may be a function of the number of workers.
+    """
+    wants_cluster = bool(cluster_address(address) or gpus_per_worker or is_connected())
+    if workers is not None and workers < 0:
+        raise InputError(f"the number of workers cannot be negative: {workers}")
+    if workers == 0 or (workers is None and not wants_cluster):
+        local = _Shards()
+        local.build(factories(1) if callable(factories) else factories)
+        yield local
+        return
+    with connect(address, cpus=workers):
+        import ray
+
+        placement = plan_workers(workers, gpus_per_worker)
+        chosen = factories(placement.workers) if callable(factories) else factories
+        count = min(placement.workers, len(chosen))
+        shares = [chosen[len(chosen) * i // count : len(chosen) * (i + 1) // count] for i in range(count)]
+        actor_class: Any = ray.remote(_Shards).options(**worker_options(placement.gpus_per_worker))
+        actors = [actor_class.remote() for _ in shares]
+        try:
+            _gather([actor.build.remote(share) for actor, share in zip(actors, shares, strict=True)])
+            yield _RemoteShards(actors)
+        finally:
+            for actor in actors:
+                ray.kill(actor)
