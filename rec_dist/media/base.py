@@ -1,0 +1,136 @@
+"""What every reader and writer shares: sources, metadata, regions and atomic files."""
+
+import os
+import secrets
+import shutil
+import zlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from rec_dist.errors import CorruptError, InputError, RecDistError
+from rec_dist.records import Region, Signal
+
+Reader = Callable[[Region], np.ndarray]
+
+AUDIO_PEAK = 2.0
+"""Peak to peak, for samples in [-1, 1]."""
+PROTEIN_PEAK = 100.0
+"""In ångström. A constant, so that a quality means the same RMSD for every structure."""
+
+_MAX_BLOB_BYTES = 256 << 20
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What an item needs beside its samples: small JSON values, and blobs that are already compressed."""
+
+    fields: Mapping[str, Any] = field(default_factory=dict)
+    blobs: Mapping[str, bytes] = field(default_factory=dict)
+
+    def __bool__(self) -> bool:
+        return bool(self.fields or self.blobs)
+
+
+class Source:
+    """An open input. ``signal`` may have to scan the whole file; ``read`` never needs it."""
+
+    metadata: Metadata = Metadata()
+    notes: Sequence[str] = ()
+    """Lines for the user: what was left out or converted."""
+    signal: Signal
+
+    def read(self, region: Region) -> np.ndarray:
+        """The samples in ``region``, which has a slice for each axis of ``signal.shape``."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        """Release the file."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def full_region(shape: Sequence[int], region: Region | None = None) -> Region:
+    """``region``, or everything, with a start and a stop on every axis."""
+    parts = (*(region or ()), *[slice(None)] * len(shape))
+    return tuple(slice(*part.indices(size)[:2]) for part, size in zip(parts, shape, strict=False))
+
+
+def region_shape(region: Region) -> tuple[int, ...]:
+    return tuple(max(part.stop - part.start, 0) for part in region)
+
+
+def spans(part: slice, size: int) -> list[slice]:
+    """``part``, cut at the multiples of ``size``."""
+    starts = range(part.start - part.start % size, part.stop, size)
+    return [slice(max(start, part.start), min(start + size, part.stop)) for start in starts]
+
+
+def slabs(region: Region, tile_shape: Sequence[int]) -> Iterator[Region]:
+    """``region``, cut on the tile grid along its first axis."""
+    return ((span, *region[1:]) for span in spans(region[0], tile_shape[0]))
+
+
+def pack_blob(data: bytes) -> bytes:
+    return zlib.compress(data, 9, wbits=-15)
+
+
+def unpack_blob(blob: bytes) -> bytes:
+    """The inverse of ``pack_blob``, which refuses to grow without bound."""
+    inflater = zlib.decompressobj(wbits=-15)
+    try:
+        data = inflater.decompress(blob, _MAX_BLOB_BYTES)
+    except zlib.error as error:
+        raise CorruptError(f"the stored metadata is damaged ({error})") from error
+    if not inflater.eof:
+        raise CorruptError("the stored metadata is cut short or too large")
+    return data
+
+
+def first_line(error: BaseException) -> str:
+    """A library's complaint, fit for a one-line message."""
+    text = getattr(error, "strerror", None) or str(error)
+    return (text.strip().splitlines() or [type(error).__name__])[0][:200]
+
+
+@contextmanager
+def reading(name: object, what: str) -> Iterator[None]:
+    """Turn whatever a format library raises on a bad file into an error that names the file."""
+    try:
+        yield
+    except RecDistError:
+        raise
+    except Exception as error:  # The libraries share no base class, and raise built-in errors too.
+        raise InputError(f"{name}: cannot be read as {what}: {first_line(error)}") from error
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A name beside ``path``, with its suffix, for a file or folder that takes its place on success."""
+    temporary = path.with_name(f".{secrets.token_hex(6)}.part{path.suffix}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield temporary
+        if temporary.is_dir() and path.is_dir():
+            # A rename cannot replace a folder with content, so the old one steps aside first.
+            old = temporary.with_name(f"{temporary.name}.old")
+            os.replace(path, old)
+            os.replace(temporary, path)
+            shutil.rmtree(old)
+        else:
+            os.replace(temporary, path)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {first_line(error)}") from error
+    finally:
+        if os.path.isdir(temporary):
+            shutil.rmtree(temporary, ignore_errors=True)
+        elif os.path.lexists(temporary):
+            temporary.unlink()

@@ -1,0 +1,74 @@
+"""Write decoded samples to the format that a file's name asks for, a part at a time and atomically."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from rec_dist.errors import CorruptError, InputError, RecDistError
+from rec_dist.media import array_sink
+from rec_dist.media.array_sink import as_array
+from rec_dist.media.base import Metadata, Reader, first_line, full_region, region_shape
+from rec_dist.records import Region, Signal
+
+__all__ = ["as_array", "default_suffix", "write"]
+
+
+def default_suffix(signal: Signal, metadata: Metadata) -> str:
+    """Of a format that holds the samples and the metadata without further loss."""
+    if "zarr" in metadata.blobs:
+        return ".zarr"
+    match signal.kind:
+        case "image":
+            if "cmyk" in metadata.fields or np.dtype(signal.dtype).kind == "f":
+                return ".tif"
+            return ".png"
+        case "video":
+            return ".mkv"
+        case "audio" if "rate" in metadata.fields:
+            return ".wav"
+        case "protein" if "residues" in metadata.blobs:
+            return ".cif" if "cif" in metadata.fields else ".pdb"
+    return ".tif" if "tiff" in metadata.blobs else ".npy"
+
+
+def write(
+    path: str | os.PathLike[str],
+    signal: Signal,
+    metadata: Metadata,
+    read: Reader,
+    tile_shape: tuple[int, ...],
+    region: Region | None = None,
+) -> list[str]:
+    """Write ``region`` of an item, or all of it, and return notes on what the format could not hold.
+
+    ``read`` is asked for regions of the whole item that are cut on the grid of ``tile_shape``, so that no
+    tile is needed twice.
+    """
+    path, region = Path(path), full_region(signal.shape, region)
+    suffix = path.suffix.lower()
+    if 0 in region_shape(region):
+        raise InputError(f"{path}: the selected region is empty")
+    if suffix == ".npy":
+        writer = array_sink.write_npy
+    elif suffix == ".zarr":
+        writer = array_sink.write_zarr
+    elif signal.kind == "image":
+        from rec_dist.media.image_sink import write_image as writer
+    elif signal.kind == "video":
+        from rec_dist.media.video_sink import write_video as writer
+    elif signal.kind == "audio":
+        from rec_dist.media.audio_sink import write_audio as writer
+    elif signal.kind == "protein":
+        from rec_dist.media.proteins import write_protein as writer
+    elif suffix in (".tif", ".tiff"):
+        writer = array_sink.write_tiff
+    else:
+        raise InputError(f"{path}: an array can be written as .npy, .zarr or .tif")
+    try:
+        return writer(path, signal, metadata, read, tile_shape, region)
+    except RecDistError:
+        raise
+    except (ValueError, TypeError, LookupError, OverflowError) as error:
+        # Metadata comes out of a container, where anything may have been put.
+        raise CorruptError(f"{path}: cannot be written from what is stored: {first_line(error)}") from error
