@@ -1,7 +1,7 @@
 """Read audio as float32, in flat memory: by seeking where that is exact, and else by decoding in order."""
 
 from collections.abc import Generator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,14 @@ from rec_dist.media.base import AUDIO_PEAK, Metadata, Source, reading
 from rec_dist.records import Region, Signal
 
 TAGS = ("title", "artist", "album", "date", "genre", "tracknumber", "copyright", "comment")
+VORBIS_ORDER = {
+    3: (0, 2, 1),
+    5: (0, 2, 1, 3, 4),
+    6: (0, 2, 1, 4, 5, 3),
+    7: (0, 2, 1, 5, 6, 4, 3),
+    8: (0, 2, 1, 6, 7, 4, 5, 3),
+}
+"""For each count of channels, which of WAV's stands at each of Ogg's places."""
 _SEEKABLE_DEPTHS = {
     **dict.fromkeys(("PCM_S8", "PCM_U8", "PCM_16", "ULAW", "ALAW"), 16),
     **{"PCM_24": 24, "PCM_32": 32, "FLOAT": "float", "DOUBLE": "float"},
@@ -78,6 +86,8 @@ def _metadata(rate: int, depth: object, tags: Mapping[str, str]) -> Metadata:
 
 
 def _audio_signal(path: Path, samples: int, channels: int) -> Signal:
+    if samples == 0:
+        raise InputError(f"{path}: is empty")
     check_shape("audio", (samples, channels), path)
     return Signal("audio", (samples, channels), "float32", AUDIO_PEAK)
 
@@ -103,6 +113,33 @@ class _SeekingSource(Source):
         self._file.close()
 
 
+def _vorbis_blocks(path: Path) -> Generator[np.ndarray, None, None]:
+    """Through libsndfile, because FFmpeg drops the last 128 samples of a short file."""
+    with reading(path, "audio"), soundfile.SoundFile(path) as file:
+        order = np.argsort(VORBIS_ORDER.get(file.channels, range(file.channels)))
+        while len(block := file.read(1 << 14, "float32", always_2d=True)):
+            yield block[:, order]
+
+
+def _ffmpeg_blocks(path: Path) -> Generator[np.ndarray, None, None]:
+    import av
+
+    with reading(path, "audio"), _open_container(path) as container:
+        to_float = av.AudioResampler("flt")
+        for frame in container.decode(audio=0):
+            for converted in to_float.resample(frame):
+                yield converted.to_ndarray().reshape(-1, converted.layout.nb_channels)
+
+
+def _is_one_ogg_stream(path: Path) -> bool:
+    """Whether the first and last pages have one serial number. libsndfile stops at the end of the first."""
+    with path.open("rb") as file:
+        head = file.read(18)
+        file.seek(max(path.stat().st_size - (1 << 16), 0))
+        tail = file.read()
+    return head.startswith(b"OggS") and tail[tail.rfind(b"OggS\0") :][14:18] == head[14:18]
+
+
 class _DecodingSource(Source):
     """MP3, Ogg and the like, whose samples after a seek, and whose stated length, are only approximate."""
 
@@ -111,29 +148,21 @@ class _DecodingSource(Source):
         with _open_container(path) as container:
             if not container.streams.audio:
                 raise InputError(f"{path}: holds no audio")
-            stream = container.streams.audio[0]
-            first = next(container.decode(stream), None)
-            if first is None:
-                raise InputError(f"{path}: is empty")
-            self._channels = first.layout.nb_channels
-            depth = 24 if first.format.name.startswith("s32") else 16
-            self.metadata = _metadata(first.sample_rate, depth, {**container.metadata, **stream.metadata})
-            if len(container.streams) > 1:
-                self.notes = ["only the first audio track is kept, not other tracks or cover art"]
+            stream, alone = container.streams.audio[0], len(container.streams) == 1
+            codec = stream.codec_context
+            vorbis = codec.name == "vorbis" and not container.streams.audio[1:] and _is_one_ogg_stream(path)
+            self._decode = partial(_vorbis_blocks if vorbis else _ffmpeg_blocks, path)
+            self._channels = codec.layout.nb_channels
+            depth = 24 if codec.format and codec.format.name.startswith("s32") else 16
+            self.metadata = _metadata(codec.sample_rate, depth, {**container.metadata, **stream.metadata})
+            self.notes = (
+                [] if alone else ["only the first audio track is kept, not other tracks or cover art"]
+            )
         self._rewind()
 
     def _rewind(self) -> None:
         self._blocks = self._decode()
         self._block, self._block_start = np.zeros((0, self._channels), np.float32), 0
-
-    def _decode(self) -> Generator[np.ndarray, None, None]:
-        import av
-
-        with reading(self._path, "audio"), _open_container(self._path) as container:
-            to_float = av.AudioResampler("flt")
-            for frame in container.decode(audio=0):
-                for converted in to_float.resample(frame):
-                    yield converted.to_ndarray().reshape(-1, self._channels)
 
     @cached_property
     def signal(self) -> Signal:  # type: ignore[override]

@@ -8,7 +8,7 @@ import soundfile
 
 from rec_dist.errors import InputError
 from rec_dist.media.array_sink import stored_attributes
-from rec_dist.media.audio import TAGS
+from rec_dist.media.audio import TAGS, VORBIS_ORDER
 from rec_dist.media.base import Metadata, Reader, region_shape, replacing, slabs
 from rec_dist.records import Region, Signal
 
@@ -41,6 +41,9 @@ def write_audio(
     else:
         raise InputError(f"{path}: audio can be written as {', '.join(_LOSSLESS | _LOSSY)}, .npy or .zarr")
 
+    order = list(
+        VORBIS_ORDER[channels] if container == "OGG" and channels in VORBIS_ORDER else range(channels)
+    )
     # Several tiles at once, so that workers can share them.
     span = tile_shape[0] * max(_READ_SAMPLES // math.prod(tile_shape), 1)
     with replacing(path) as temporary:
@@ -51,7 +54,7 @@ def write_audio(
                     if name in TAGS and text:
                         setattr(file, name, text)
                 for part in slabs(region, (span,)):
-                    samples = read(part)
+                    samples = read(part)[:, order]
                     for start in range(0, len(samples), _WRITE_FRAMES):
                         file.write(_quantised(samples[start : start + _WRITE_FRAMES], depth))
         except soundfile.LibsndfileError as error:

@@ -215,9 +215,7 @@ def read_with_pillow(path: Path, data: bytes, formats: tuple[str, ...] = _PILLOW
                 "only the main picture is kept, not the previews, gain maps or second views after it"
             )
         elif getattr(image, "is_animated", False):
-            if image.format == "GIF":
-                raise AnimatedError(f"{path}: an animated GIF is a video, not an image")
-            raise InputError(f"{path}: is animated; convert it to a video or to a folder of frames")
+            raise AnimatedError(f"{path}: an animated {image.format} is a video, not an image")
         pixels, peak, fields = _pillow_pixels(path, image, data)
     orientation = image.getexif().get(_ORIENTATION_TAG, 1)
     return Picture(pixels, peak, orientation, image.info.get("icc_profile"), fields, tuple(notes))

@@ -80,7 +80,7 @@ def _parse(path: Path) -> tuple[gemmi.Structure, bool]:
     text = decode_text(bytes(data)).encode("ascii", "replace").decode()
     if not re.search(r"^\s*_atom_site\.", text, re.M | re.I):
         _check_columns(path, text)
-        return gemmi.read_pdb_string(text), False
+        return gemmi.read_pdb_string(text + "\n"), False
     blocks = [block for block in gemmi.cif.read_string(text) if len(block.find_values("_atom_site.Cartn_x"))]
     if len(blocks) != 1:
         raise InputError(f"{path}: has {len(blocks)} data blocks with coordinates, and needs exactly one")
