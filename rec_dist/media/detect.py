@@ -78,11 +78,18 @@ def detect_format(path: Path) -> Format | None:
             head = zlib.decompressobj(wbits=31).decompress(head, _HEAD_BYTES)
         except zlib.error:
             head = b""
-        named = _FORMAT_OF_SUFFIX.get(Path(path.name.lower().removesuffix(".gz")).suffix)
-        return "protein" if named == "protein" or _PROTEIN_LINE.search(decode_text(head)) else None
+        named = has_media_suffix(path.name.lower().removesuffix(".gz") + ".gz")
+        return "protein" if named or _PROTEIN_LINE.search(decode_text(head)) else None
     if _PROTEIN_LINE.search(decode_text(head)):
         return "protein"
     return _FORMAT_OF_SUFFIX.get(path.suffix.lower())
+
+
+def has_media_suffix(name: str) -> bool:
+    """A guess from the name alone, for a file that cannot be looked into cheaply."""
+    name = name.lower()
+    file_format = _FORMAT_OF_SUFFIX.get(Path(name.removesuffix(".gz")).suffix)
+    return file_format == "protein" or (file_format is not None and not name.endswith(".gz"))
 
 
 def is_media(path: str | Path) -> bool:
@@ -96,4 +103,4 @@ def is_media(path: str | Path) -> bool:
     try:
         return (path.is_file() or path.is_dir()) and detect_format(path) not in (None, "folder")
     except OSError:
-        return path.suffix.lower() in _FORMAT_OF_SUFFIX
+        return has_media_suffix(path.name)
