@@ -1,0 +1,59 @@
+"""The termination bound that sampler threads share: the actor that holds it, and a thread's link to it."""
+
+import asyncio
+import contextlib
+import math
+import time
+from concurrent.futures import Future
+from typing import Any
+
+_PATIENCE_SECONDS = 1.0
+_RETRY_SECONDS = 0.05
+
+
+class SharedBound:
+    """The lowest key that any thread has found in the current search.
+
+    Losing it costs only time: every thread offers what it knows again, and keeps its own best arrival.
+    """
+
+    def __init__(self) -> None:
+        self._search, self._bound = 0, math.inf
+        self._changed = asyncio.Event()
+
+    async def offer(self, search: int, key: float) -> float:
+        """Lower the bound to ``key``, and return it. Minus infinity means that the search is over."""
+        if search > self._search or (search == self._search and key < self._bound):
+            self._search, self._bound = search, key
+            self._changed.set()
+            self._changed = asyncio.Event()
+        return self._bound if search == self._search else -math.inf
+
+    async def improve(self, search: int, key: float) -> float:
+        """Offer ``key``, and answer when there is a lower one, so that a quiet search sends few messages."""
+        if await self.offer(search, key) >= key:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._changed.wait(), _PATIENCE_SECONDS)
+        return await self.offer(search, key)
+
+
+class BoundLink:
+    """Called with a thread's best key before each batch; returns the best known, without ever waiting."""
+
+    def __init__(self, actor: Any, search: int) -> None:
+        self._actor, self._search, self._known = actor, search, math.inf
+        self._answer: Future[float] | None = None
+        self._retry_time = 0.0
+
+    def __call__(self, key: float) -> float:
+        if self._answer and self._answer.done():
+            if self._answer.exception():  # The actor died. Ray restarts it, or the pool replaces it.
+                self._retry_time = time.monotonic() + _RETRY_SECONDS
+            else:
+                self._known = min(self._known, self._answer.result())
+            self._answer = None
+        if key < self._known:
+            self._known, self._answer = key, None
+        if self._answer is None and time.monotonic() >= self._retry_time:
+            self._answer = self._actor.improve.remote(self._search, self._known).future()
+        return self._known

@@ -1,0 +1,28 @@
+"""The actor that runs some of a search's threads on its own device. It keeps nothing that a search needs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from rec_dist.actors.bound import BoundLink
+from rec_dist.compilation import enable_compilation_cache
+from rec_dist.sampling.blocks import BlockSearch
+from rec_dist.sampling.search import Scan, Search
+
+
+class Sampler:
+    def __init__(self) -> None:
+        enable_compilation_cache()
+
+    def scan(self, threads: Sequence[int], search: Search, bound: Any, number: int) -> Scan:
+        """``bound`` is the `SharedBound` actor, which knows this search by its number."""
+
+        return search.scan(threads, BoundLink(bound, number))
+
+    def search_blocks(
+        self, threads: Sequence[int], search: BlockSearch
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        from rec_dist.sampling.block_scoring import search_thread  # Short scans do without JAX.
+
+        return [search_thread(search, thread) for thread in threads]
