@@ -25,6 +25,7 @@ from rec_dist.media.base import (
 from rec_dist.records import Kind, Region, Signal
 
 _SCAN_SAMPLES = 1 << 22
+_MAX_CHUNK_SAMPLES = 2**30
 _LAYOUTS = {
     "image": "[height, width] or [height, width, 1 to 4 channels], of uint8, uint16 or floats",
     "video": "[frames, height, width, 3], of uint8 or uint16",
@@ -147,11 +148,21 @@ def attribute_blobs(name: str, attributes: Mapping[str, Any]) -> dict[str, bytes
     return {name: pack_blob(text.encode())} if attributes else {}
 
 
+def check_chunks(path: Path, chunks: Sequence[int]) -> None:
+    """A compressed chunk is unpacked whole, however little of it is wanted."""
+    if math.prod(chunks) > _MAX_CHUNK_SAMPLES:
+        raise InputError(f"{path}: has chunks over the limit of {_MAX_CHUNK_SAMPLES:,} samples")
+
+
 def open_zarr(path: Path) -> tuple[Any, Metadata]:
     import zarr
 
     with reading(path, "a Zarr array"):
         array = zarr.open_array(zarr.storage.LocalStore(path, read_only=True), mode="r")
+        codecs = [getattr(codec, "codec_id", "") for codec in (*array.filters, *array.compressors)]
+        if "pickle" in codecs:
+            raise InputError(f"{path}: its chunks are pickled, and reading them could run any code")
+        check_chunks(path, array.chunks)
         layout: dict[str, Any] = {"chunks": array.chunks, "format": array.metadata.zarr_format}
         if names := getattr(array.metadata, "dimension_names", None):
             layout["dimension_names"] = names

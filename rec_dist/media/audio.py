@@ -1,5 +1,6 @@
 """Read audio as float32, in flat memory: by seeking where that is exact, and else by decoding in order."""
 
+import itertools
 from collections.abc import Generator, Mapping
 from functools import cached_property, partial
 from pathlib import Path
@@ -126,8 +127,14 @@ def _ffmpeg_blocks(path: Path) -> Generator[np.ndarray, None, None]:
 
     with reading(path, "audio"), _open_container(path) as container:
         to_float = av.AudioResampler("flt")
-        for frame in container.decode(audio=0):
-            for converted in to_float.resample(frame):
+        for packet in container.demux(audio=0):
+            try:
+                frames = packet.decode()
+            except av.InvalidDataError:
+                if container.format.name != "mp3":
+                    raise
+                continue  # Joined files and taggers leave other bytes between frames, which players skip.
+            for converted in itertools.chain.from_iterable(map(to_float.resample, frames)):
                 yield converted.to_ndarray().reshape(-1, converted.layout.nb_channels)
 
 

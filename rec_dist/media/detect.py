@@ -1,6 +1,7 @@
 """Tell a file's format from its first bytes, and from its name only where they say nothing."""
 
 import codecs
+import json
 import re
 import zlib
 from pathlib import Path
@@ -22,6 +23,7 @@ _SIGNATURES: tuple[tuple[bytes, Format], ...] = (
     (rb"....ftyp(avi[fs]|m[is]f1(....){1,5}avi[fs])", "picture"),
     (rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)", "heif"),
     (rb"\x93NUMPY", "npy"),
+    (rb"(G.{187}){8}G", "stream"),  # The packets of MPEG-TS, whose usual suffix is also TypeScript's.
     (rb"(RIF[FX]|RF64)....WAVE|riff\x2e\x91|fLaC|FORM....AIF[FC]|caff\0|\.snd|NIST_1A", "sound"),
     (
         rb"....ftyp(?!crx)|\x1a\x45\xdf\xa3|RIFF....AVI |OggS|ID3[\x02-\x04]|YUV4MPEG2|FLV\x01|\0\0\x01\xba",
@@ -52,8 +54,10 @@ _SIDECAR_SUFFIXES = frozenset({".thm", ".lrv", ".ovr", ".txt", ".md", ".log"}) |
 def is_zarr_array(path: Path) -> bool:
     if (path / ".zarray").is_file():
         return True
-    description = path / "zarr.json"
-    return description.is_file() and bool(re.search(rb'"node_type"\s*:\s*"array"', description.read_bytes()))
+    try:
+        return bool(json.loads((path / "zarr.json").read_bytes())["node_type"] == "array")
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return False
 
 
 def decode_text(data: bytes) -> str:

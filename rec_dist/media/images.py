@@ -7,7 +7,7 @@ import struct
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -95,13 +95,11 @@ def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
 
 
-def _exif_orientation(data: bytes) -> int:
-    exif = Image.Exif()
+def _orientation(image: Image.Image) -> int:
     try:
-        exif.load(data)
+        return image.getexif().get(_ORIENTATION_TAG, 1)
     except (SyntaxError, ValueError, OSError, struct.error):
         return 1  # Viewers show a picture with damaged tags as it is stored.
-    return exif.get(_ORIENTATION_TAG, 1)
 
 
 def _read_png(path: Path, data: bytes) -> Picture:
@@ -122,14 +120,17 @@ def _read_png(path: Path, data: bytes) -> Picture:
     profile = None
     if "iCCP" in chunks:
         compressed = bytes(chunks["iCCP"]).partition(b"\0")[2][1:]
-        profile = zlib.decompressobj().decompress(compressed, _MAX_PROFILE_BYTES)
+        with suppress(zlib.error):  # Viewers ignore a damaged profile too.
+            profile = zlib.decompressobj().decompress(compressed, _MAX_PROFILE_BYTES)
     described = ("cICP",) if profile or "sRGB" in chunks else png.COLOUR_CHUNKS
     fields = {
         name: chunks[name].hex() for name in described if name in chunks and not _is_srgb(name, chunks[name])
     }
     if "eXIf" not in chunks:
         return Picture(pixels, peak, 1, profile, fields)
-    return Picture(pixels, peak, _exif_orientation(bytes(chunks["eXIf"])), profile, fields, (EXIF_NOTE,))
+    tagged = Image.new("1", (1, 1))  # Pillow would decode the whole file again to reach a late chunk.
+    tagged.info["exif"] = bytes(chunks["eXIf"])
+    return Picture(pixels, peak, _orientation(tagged), profile, fields, (EXIF_NOTE,))
 
 
 def _is_srgb(name: str, content: memoryview) -> bool:
@@ -217,8 +218,7 @@ def read_with_pillow(path: Path, data: bytes, formats: tuple[str, ...] = _PILLOW
         elif getattr(image, "is_animated", False):
             raise AnimatedError(f"{path}: an animated {image.format} is a video, not an image")
         pixels, peak, fields = _pillow_pixels(path, image, data)
-    orientation = image.getexif().get(_ORIENTATION_TAG, 1)
-    return Picture(pixels, peak, orientation, image.info.get("icc_profile"), fields, tuple(notes))
+    return Picture(pixels, peak, _orientation(image), image.info.get("icc_profile"), fields, tuple(notes))
 
 
 def _pillow_pixels(

@@ -10,7 +10,7 @@ import tifffile
 
 from rec_dist.errors import InputError
 from rec_dist.limits import check_shape
-from rec_dist.media.arrays import ArraySource, attribute_blobs
+from rec_dist.media.arrays import ArraySource, attribute_blobs, check_chunks
 from rec_dist.media.base import Metadata, Source, reading
 from rec_dist.media.images import Picture, check_loadable, image_metadata, picture_source, read_with_pillow
 from rec_dist.records import Kind, Region
@@ -30,6 +30,7 @@ class _Series:
     def __init__(self, path: Path, file: tifffile.TiffFile, series: Any, planar_image: bool = False) -> None:
         self._path, self._file, self._series, self._planar_image = path, file, series, planar_image
         self._view: Any = None
+        self.keeps_pixels = True
         self.shape = (*series.shape[1:], series.shape[0]) if planar_image else series.shape
         self.dtype = series.dtype
 
@@ -43,8 +44,8 @@ class _Series:
         if series.dataoffset is not None:
             dtype = series.dtype.newbyteorder(self._file.byteorder)
             return np.memmap(self._path, dtype, "r", series.dataoffset, series.shape)
-        if series.nbytes <= _WHOLE_BYTES and len(self._file.series) > 1:
-            return series.asarray()  # Not kept: a long stack of these would fill memory.
+        if series.nbytes <= _WHOLE_BYTES and not self.keeps_pixels:
+            return series.asarray()
         if self._view is None and series.nbytes <= _WHOLE_BYTES:
             self._view = series.asarray()
         elif self._view is None:
@@ -64,6 +65,8 @@ class _Stack:
         self._layers = layers
         self.shape, self.dtype = (len(layers), *layers[0].shape), layers[0].dtype
         self.close = layers[0].close
+        for layer in layers:
+            layer.keeps_pixels = False  # A long stack would fill memory.
 
     def __getitem__(self, region: Region) -> np.ndarray:
         return np.stack([layer[region[1:]] for layer in self._layers[region[0]]])
@@ -89,6 +92,8 @@ def _open(path: Path, file: tifffile.TiffFile, kind: Kind | None) -> tuple[Sourc
     check_shape("array", series.shape, path)
     if len(page.dataoffsets) < math.prod(page.chunked):
         raise InputError(f"{path}: claims a size of {page.shape} that its data do not fill")
+    if series.dataoffset is None:
+        check_chunks(path, page.chunks)
     photometric = getattr(page.photometric, "name", "")
     colours = _COLOURS.get(photometric, 0)
     single = len(every) == 1 and series.size == page.size and page.imagedepth == 1

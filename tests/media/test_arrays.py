@@ -1,5 +1,6 @@
 import tracemalloc
 
+import numcodecs
 import numpy as np
 import pytest
 import tifffile
@@ -53,6 +54,30 @@ def test_zarr_keeps_its_attributes_and_layout(tmp_path, version):
     np.testing.assert_equal(after.metadata.to_dict(), before.metadata.to_dict())
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b.zarr"]
     assert ".zarr keeps" in copy(tmp_path / "a", tmp_path / "c.npy")[0]
+
+
+def test_a_zarr_group_is_neither_read_nor_replaced(tmp_path):
+    zarr.create_group(tmp_path / "a.zarr", zarr_format=3).create_array("inner", data=VOLUME)
+    with pytest.warns(UserWarning):
+        zarr.consolidate_metadata(tmp_path / "a.zarr")
+    with pytest.raises(InputError, match="Zarr group"):
+        open_source(tmp_path / "a.zarr")
+    with pytest.raises(InputError, match="something other"):
+        copy(VOLUME, tmp_path / "a.zarr")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"shape": (4,), "compressors": {"id": "pickle"}}, "pickle"),
+        ({"shape": (4,), "filters": [numcodecs.Pickle()]}, "pickle"),
+        ({"shape": (2**20,) * 2, "chunks": (2**20,) * 2}, "over the limit"),
+    ],
+)
+def test_zarr_chunks_that_are_unsafe_to_read_are_refused(tmp_path, options, message):
+    zarr.create_array(tmp_path / "a", dtype="f4", zarr_format=2, **options)
+    with pytest.raises(InputError, match=message):
+        open_source(tmp_path / "a")
 
 
 def test_a_folder_of_other_things_is_never_replaced(tmp_path):

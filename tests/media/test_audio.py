@@ -70,6 +70,16 @@ def test_surround_channels_keep_their_places_in_ogg(tmp_path, suffix):
     np.testing.assert_allclose(load(tmp_path / f"a{suffix}")[0].std(axis=0), hum.std(axis=0), rtol=0.15)
 
 
+@pytest.mark.parametrize("suffix", [".mp3", ".ogg"])
+def test_files_joined_end_to_end_are_read_to_the_end(tmp_path, suffix):
+    for name in "ab":
+        with soundfile.SoundFile(tmp_path / f"{name}{suffix}", "w", 44100, 1) as file:
+            file.title = name
+            file.write(tone(50000, 1))
+    joined = b"".join((tmp_path / f"{name}{suffix}").read_bytes() for name in "ab")
+    assert len(load(saved(tmp_path / f"c{suffix}", joined))[0]) == pytest.approx(100000, abs=4000)
+
+
 def test_samples_are_rounded_and_clipped_not_wrapped(tmp_path):
     copy(
         np.float32([1.5, -1.5, 0.6 / 32768, -0.4 / 32768]), tmp_path / "a.wav", kind="audio", sample_rate=8000

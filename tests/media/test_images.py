@@ -74,6 +74,13 @@ def test_icc_profile_is_kept(tmp_path, suffix, output):
     assert Image.open(tmp_path / f"b{output}").info["icc_profile"] == PROFILE
 
 
+def test_damaged_tags_do_not_cost_the_picture(tmp_path):
+    Image.fromarray(PHOTO).save(tmp_path / "a.webp", exif=b"nonsense here", lossless=True)
+    saved(tmp_path / "a.png", png_bytes(PHOTO, 8, 2, iCCP=b"name\0\0nonsense", eXIf=b"nonsense here"))
+    for name in ("a.webp", "a.png"):
+        np.testing.assert_array_equal(load(tmp_path / name)[0], PHOTO)
+
+
 def test_gamma_is_kept_unless_it_is_the_usual_one(tmp_path):
     assert not load(saved(tmp_path / "a.png", png_bytes(PHOTO, 8, 2, gAMA=struct.pack(">I", 45455))))[
         1
