@@ -50,7 +50,7 @@ def _libsndfile_reads(path: Path) -> bool:
         return not file.read(3).startswith((b"ID3", b"\xff"))
 
 
-def _open_container(path: Path) -> Any:
+def open_container(path: Path) -> Any:
     import av
 
     # With the prefix no name is taken for a URL, and with the list no playlist reaches the network.
@@ -64,7 +64,7 @@ def has_video(path: Path, looks_like_media: bool) -> bool:
     import av
 
     try:
-        with _open_container(path) as container:
+        with open_container(path) as container:
             cover = av.stream.Disposition.attached_pic
             moving = any(not stream.disposition & cover for stream in container.streams.video)
             if (moving or container.streams.audio) and not container.format.name.endswith(
@@ -125,7 +125,7 @@ def _vorbis_blocks(path: Path) -> Generator[np.ndarray, None, None]:
 def _ffmpeg_blocks(path: Path) -> Generator[np.ndarray, None, None]:
     import av
 
-    with reading(path, "audio"), _open_container(path) as container:
+    with reading(path, "audio"), open_container(path) as container:
         to_float = av.AudioResampler("flt")
         for packet in container.demux(audio=0):
             try:
@@ -152,7 +152,7 @@ class _DecodingSource(Source):
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        with _open_container(path) as container:
+        with open_container(path) as container:
             if not container.streams.audio:
                 raise InputError(f"{path}: holds no audio")
             stream, alone = container.streams.audio[0], len(container.streams) == 1

@@ -57,8 +57,8 @@ class _Image:
 
     def with_depth(self, most_bits: int) -> "_Image":
         """Filling the range of 8 bits, or of 16 if the samples need them and the format has them."""
-        dtype = np.dtype(np.uint8 if most_bits == 8 or self.dtype == np.uint8 else np.uint16)
-        peak = np.iinfo(dtype).max
+        dtype = np.dtype("uint8" if most_bits == 8 or self.dtype == np.uint8 else "uint16")
+        peak = 256**dtype.itemsize - 1
         if (self.dtype, self.peak) == (dtype, peak):
             return self
 
@@ -198,7 +198,9 @@ def _write_with_pillow(path: Path, image: _Image) -> tuple[str, ...]:
     target = _PILLOW_FORMATS[path.suffix.lower()]
     image = (image if target is _JPEG else image.without_cmyk()).with_depth(8)
     mode = "CMYK" if image.cmyk else ("L", "LA", "RGB", "RGBA")[image.shape[2] - 1]
-    picture = Image.frombytes(mode, image.shape[1::-1], b"".join(band.tobytes() for band in image.bands))
+    picture = Image.frombytes(
+        mode, (image.shape[1], image.shape[0]), b"".join(band.tobytes() for band in image.bands)
+    )
     notes = image.losing_colour(target.profile)
     if mode.endswith("A"):
         picture = picture.convert("RGBA" if target.alpha else mode[:-1])

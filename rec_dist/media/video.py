@@ -15,7 +15,7 @@ from av.video.reformatter import VideoReformatter
 
 from rec_dist.errors import InputError
 from rec_dist.limits import check_shape
-from rec_dist.media.audio import _open_container as open_container
+from rec_dist.media.audio import open_container
 from rec_dist.media.base import Metadata, Source, full_region, reading, region_shape
 from rec_dist.media.detect import detect_format
 from rec_dist.media.video_audio import pack_audio, tracks_left_out
