@@ -14,6 +14,9 @@ from rec_dist.records import Kind
 
 __all__ = ["Metadata", "Source", "is_media", "open_source"]
 
+_PICTURE_CHANNELS = {"uint8": ((), (1,), (3,), (4,)), "uint16": ((3,), (4,))}
+"""Grey uint16 is more often a measurement, which uses little of its range, than a picture."""
+
 
 def open_source(
     item: str | os.PathLike[str] | np.ndarray,
@@ -23,15 +26,19 @@ def open_source(
 ) -> Source:
     """Open a file, a Zarr array, a folder of frames or an array in memory.
 
-    A file's content gives its kind. An array is of kind ``array``, except that one in memory with three or
-    four channels of uint8 is taken for an image. ``frames`` selects from a video, and ``sample_rate``
+    A file's content gives its kind. An array is of kind ``array``, except that one in memory which is laid
+    out like a picture is taken for an image. ``frames`` selects from a video, and ``sample_rate``
     is for audio that comes as an array.
     """
     if kind is not None and kind not in get_args(Kind):
         raise InputError(f"kind must be one of {', '.join(get_args(Kind))}, not {kind!r}")
     if not isinstance(item, str | os.PathLike):
         array = item if isinstance(getattr(item, "dtype", None), np.dtype) else np.asarray(item)
-        if kind is None and array.dtype == np.uint8 and array.shape[2:] in ((3,), (4,)):
+        if (
+            kind is None
+            and len(array.shape) > 1
+            and array.shape[2:] in _PICTURE_CHANNELS.get(array.dtype.name, ())
+        ):
             kind = "image"
         return _array_source(array, "the array", kind or "array", Metadata(), frames, sample_rate)
 

@@ -160,7 +160,8 @@ def test_a_region_is_written_block_by_block_on_the_tile_grid(tmp_path, monkeypat
     [
         (noise((4, 5, 3)), None, ("image", (4, 5, 3), "uint8")),
         (noise((4, 5, 3), "f4"), None, ("array", (4, 5, 3), "float32")),
-        (noise((4, 5)), "image", ("image", (4, 5, 1), "uint8")),
+        (noise((4, 5), "u2"), None, ("array", (4, 5), "uint16")),
+        (noise((4, 5)), None, ("image", (4, 5, 1), "uint8")),
         (noise((4, 5, 1)), "image", ("image", (4, 5, 1), "uint8")),
         (noise((2, 4, 5, 3)), "video", ("video", (2, 4, 5, 3), "uint8")),
         (noise(9, "i2"), "audio", ("audio", (9, 1), "float32")),
