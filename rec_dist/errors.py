@@ -15,3 +15,7 @@ class CorruptError(RecDistError, ValueError):
 
 class TargetError(InputError):
     """A rate or a quality cannot be met. The message says what can."""
+
+
+class StoreError(RecDistError):
+    """A store cannot be reached or written, or another job holds it. What it holds stays good."""

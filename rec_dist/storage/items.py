@@ -1,0 +1,169 @@
+"""What both containers say about an item: its header, its grid of tiles and its totals."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from rec_dist import limits
+from rec_dist.errors import InputError, RecDistError
+from rec_dist.media.base import Metadata
+from rec_dist.model.prior import Prior
+from rec_dist.records import LEVELS, PARTS, EncodedTile, Kind, Region, Signal, TileCode
+
+KINDS: tuple[Kind, ...] = ("image", "video", "audio", "protein", "array")
+DTYPES = (
+    *("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64"),
+    *("float16", "float32", "float64"),
+)
+"""A ``.rec`` file stores positions in these two lists."""
+
+SECTIONS = tuple(itertools.product(range(LEVELS), range(len(PARTS))))
+
+
+@dataclass(frozen=True)
+class ItemHeader:
+    """Everything about an item but its codes. Tiles are numbered in C order of their grid."""
+
+    signal: Signal
+    tile_shape: tuple[int, ...]
+    prior_digest: str
+    """The start of ``Prior.digest``."""
+    metadata: Metadata = field(default_factory=Metadata)
+
+    @cached_property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(-(-size // side) for size, side in zip(self.signal.shape, self.tile_shape, strict=True))
+
+    @property
+    def tile_count(self) -> int:
+        return math.prod(self.grid)
+
+    @property
+    def max_code_bytes(self) -> int:
+        """The room that the containers keep for a tile's code: twice its samples, and some."""
+        return 2 * math.prod(self.tile_shape) * np.dtype(self.signal.dtype).itemsize + 8192
+
+    @property
+    def points(self) -> int:
+        """What bits per pixel refers to: pixels of all frames, atoms, or else samples."""
+        shape = self.signal.shape
+        return math.prod(shape[:-1] if self.signal.kind in ("image", "video", "protein") else shape)
+
+    def region(self, index: int) -> Region:
+        place = np.unravel_index(index, self.grid)
+        return tuple(
+            slice(int(at) * side, min((int(at) + 1) * side, size))
+            for at, side, size in zip(place, self.tile_shape, self.signal.shape, strict=True)
+        )
+
+    def tile_signal(self, index: int) -> Signal:
+        return replace(self.signal, shape=tuple(part.stop - part.start for part in self.region(index)))
+
+    def tiles_in(self, region: Region) -> Iterator[int]:
+        """The tiles that ``region`` touches, in order."""
+        spans = [
+            range(part.start // side, -(-part.stop // side) if part.stop > part.start else 0)
+            for part, side in zip(region, self.tile_shape, strict=True)
+        ]
+        return (int(np.ravel_multi_index(place, self.grid)) for place in itertools.product(*spans))
+
+    def check(self, name: object, error: type[RecDistError] = InputError) -> None:
+        """Raise ``error`` if this is no header that the encoder could write, or is over a limit."""
+        if self.signal.kind not in KINDS or self.signal.dtype not in DTYPES:
+            raise error(f"{name}: has an unknown kind or type of samples")
+        limits.check_shape(self.signal.kind, self.signal.shape, name, error)
+        if problem := _signal_problem(self.signal) or self._tile_problem() or _size_problem(self.metadata):
+            raise error(f"{name}: {problem}")
+
+    def _tile_problem(self) -> str | None:
+        shape, sides = self.signal.shape, self.tile_shape
+        if len(sides) != len(shape) or not all(1 <= side <= n for side, n in zip(sides, shape, strict=True)):
+            return "has tiles that do not fit its shape"
+        if self.signal.kind in ("image", "video", "protein") and sides[-1] != shape[-1]:
+            return "has tiles that split its channels"
+        if math.prod(sides) > limits.MAX_TILE_SAMPLES:
+            return f"has tiles over the limit of {limits.MAX_TILE_SAMPLES:,} samples"
+        if self.tile_count > limits.MAX_TILES:
+            return f"is over the limit of {limits.MAX_TILES:,} tiles"
+        return None
+
+
+def _signal_problem(signal: Signal) -> str | None:
+    dtype, channels = np.dtype(signal.dtype), signal.shape[-1]
+    pixels = signal.dtype in ("uint8", "uint16")
+    fits = {
+        "image": pixels or dtype.kind == "f",
+        "video": pixels and channels == 3,
+        "audio": signal.dtype == "float32",
+        "protein": signal.dtype == "float32" and channels == 3,
+        "array": True,
+    }[signal.kind]
+    if not fits or (signal.alpha and not (signal.kind == "image" and channels in (2, 4))):
+        return f"has samples or channels that no {signal.kind} has"
+    highest = np.iinfo(dtype).max if pixels and signal.kind != "array" else np.finfo(float).max
+    return None if 0 < signal.peak <= highest else f"has an impossible peak of {signal.peak}"
+
+
+def _size_problem(metadata: Metadata) -> str | None:
+    if sum(map(len, metadata.blobs.values())) > limits.MAX_BLOB_BYTES:
+        return f"carries metadata over the limit of {limits.MAX_BLOB_BYTES:,} bytes"
+    return None
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The sizes and errors of one tile, or of several added up."""
+
+    section_bytes: tuple[int, ...] = (0,) * len(SECTIONS)
+    """In the order of ``SECTIONS``."""
+    code_bytes: int = 0
+    squared_error: float = 0.0
+    max_error: float = 0.0
+    finite_samples: int = 0
+
+    @classmethod
+    def of(cls, tile: EncodedTile) -> "Tally":
+        sizes = tuple(len(tile.code.sections.get(section, b"")) for section in SECTIONS)
+        errors = float(tile.squared_error), float(tile.max_error)
+        return cls(sizes, tile.code.size, *errors, int(tile.finite_samples))
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            tuple(a + b for a, b in zip(self.section_bytes, other.section_bytes, strict=True)),
+            self.code_bytes + other.code_bytes,
+            self.squared_error + other.squared_error,
+            max(self.max_error, other.max_error),
+            self.finite_samples + other.finite_samples,
+        )
+
+    def psnr(self, peak: float) -> float:
+        """In decibels, over the finite samples of all channels; infinite if they come back exactly."""
+        if not self.squared_error or not self.finite_samples:
+            return math.inf
+        return 20 * math.log10(peak) - 10 * (math.log10(self.squared_error) - math.log10(self.finite_samples))
+
+
+class CodedItem(Protocol):
+    """A whole item in either container."""
+
+    name: str
+    label: str
+    """Where it is, for messages."""
+    header: ItemHeader
+    size: int
+    """Bytes as a ``.rec`` file."""
+    psnr: float
+
+    def read_code(self, index: int, finest_level: int = 0) -> TileCode:
+        """The checked code of a tile. Sections finer than ``finest_level`` may be left out."""
+
+    def section_bytes(self) -> tuple[int, ...]:
+        """Summed over the tiles, in the order of ``SECTIONS``."""
+
+    def embedded_prior(self) -> Prior | None:
+        """The prior, if the container holds it."""

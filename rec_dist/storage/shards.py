@@ -1,0 +1,85 @@
+"""An item's codes as a Zarr array of bytes, ``[tile, level, part, byte]``, with one shard for each tile."""
+
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rec_dist.errors import CorruptError
+from rec_dist.records import LEVELS, PARTS, EncodedTile, TileCode
+from rec_dist.storage.items import SECTIONS, Tally
+from rec_dist.storage.locations import Location, reading, writing
+from rec_dist.storage.nodes import array_document, open_array
+
+_RECORD = struct.Struct(f"<8sI{len(SECTIONS)}IIddQ")
+"""The item's token, the tile's number and its ``Tally``. A missing shard reads as zeros, so it has none."""
+_RECORD_PLACE = (LEVELS - 1, len(PARTS))
+_ROWS = len(PARTS) + 1
+_CHUNK_BYTES = 4 << 20
+
+MIN_CAPACITY = _RECORD.size
+
+
+@dataclass(frozen=True)
+class Shards:
+    """Each section fills the start of its row. The rest is zeros, which zstd keeps off the disk."""
+
+    node: Location
+    tile_count: int
+    capacity: int
+    """The longest section that fits."""
+    token: bytes
+    """Stands for the source, the settings and the prior, so that a shard of any other job is noticed."""
+    label: str
+
+    def document(self) -> dict[str, Any]:
+        width = min(self.capacity, _CHUNK_BYTES)
+        length = -(-self.capacity // width) * width
+        # Every chunk takes 16 bytes of the shard's index, so the parts of a level share one where they fit.
+        parts = _ROWS if _ROWS * width <= _CHUNK_BYTES else 1
+        zstd = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
+        sharding = {
+            "chunk_shape": [1, 1, parts, width],
+            "codecs": [{"name": "bytes"}, zstd, {"name": "crc32c"}],
+            "index_codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+        }
+        shard = [LEVELS, _ROWS, length]
+        codecs: list[Any] = [{"name": "sharding_indexed", "configuration": sharding}]
+        document = array_document([self.tile_count, *shard], [1, *shard], codecs)
+        return {**document, "dimension_names": ["tile", "level", "part", "byte"]}
+
+    def write(self, index: int, tile: EncodedTile) -> None:
+        """Store a tile in one atomic step. Doing so twice is harmless."""
+        tally = Tally.of(tile)
+        totals = tally.code_bytes, tally.squared_error, tally.max_error, tally.finite_samples
+        record = _RECORD.pack(self.token, index, *tally.section_bytes, *totals)
+        rows = {**tile.code.sections, _RECORD_PLACE: record}
+        import tensorstore
+
+        # TensorStore would merge with what is there, which may be damaged or longer.
+        (self.node / f"c.{index}.0.0.0").write(None)
+        with writing(self.node), tensorstore.Transaction() as transaction:
+            array = open_array(self.node, self.document()).with_transaction(transaction)
+            for (level, part), data in rows.items():
+                array[index, level, part, : len(data)].write(np.frombuffer(data, np.uint8)).result()
+
+    def read(self, index: int, finest_level: int = 0) -> tuple[TileCode, Tally]:
+        """A tile's sections of ``finest_level`` and coarser. The chunks of finer levels are not fetched."""
+        label = f"{self.label}, tile {index}"
+        with reading(label):
+            shard = open_array(self.node, self.document())[index]
+            record = shard[(*_RECORD_PLACE, slice(_RECORD.size))].read().result().tobytes()
+        token, number, *numbers = _RECORD.unpack(record)
+        if not any(record):
+            raise CorruptError(f"{label}: is missing")
+        tally = Tally(tuple(numbers[: len(SECTIONS)]), *numbers[len(SECTIONS) :])
+        if (token, number) != (self.token, index) or max(tally.section_bytes) > self.capacity:
+            raise CorruptError(f"{label}: belongs to another tile, item or job")
+        sizes = np.reshape(tally.section_bytes, (LEVELS, len(PARTS)))
+        levels = [level for level in range(finest_level, LEVELS) if sizes[level].any()]
+        with reading(label):
+            pending = {level: shard[level, : len(PARTS), : sizes[level].max()].read() for level in levels}
+            rows = {level: future.result() for level, future in pending.items()}
+        wanted = [(level, part) for level, part in SECTIONS if level in rows and sizes[level, part]]
+        return TileCode({key: rows[key[0]][key[1], : sizes[key]].tobytes() for key in wanted}), tally
