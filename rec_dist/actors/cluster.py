@@ -7,7 +7,7 @@ import secrets
 import site
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,6 +52,7 @@ def loopback_environment(home: Path) -> dict[str, str]:
     token = home / ".ray" / "auth_token"
     if not token.exists():  # Ray would make one too, but announces it on the terminal.
         token.parent.mkdir(mode=0o700, exist_ok=True)
+        token.touch(mode=0o600)
         token.write_text(secrets.token_hex(32))
     kept = {  # What the workers would otherwise look for in the user's home.
         "XDG_CACHE_HOME": str(cache_home()),
@@ -161,7 +162,7 @@ def plan_workers(workers: int | None = None, gpus_per_worker: float | None = Non
     cpus, gpus = int(resources.get("CPU", 0)), int(resources.get("GPU", 0))
     if gpus_per_worker is None:
         gpus_per_worker = _floor_share(math.ceil((workers or gpus) / gpus)) if gpus else 0.0
-    if gpus_per_worker > gpus and _is_private():
+    if gpus_per_worker > gpus and not can_grow():
         raise InputError(f"each worker is to have {gpus_per_worker:g} GPUs, but this machine has {gpus}")
     if workers is None:
         if gpus_per_worker == 0:
@@ -178,12 +179,12 @@ def _floor_share(sharers: int) -> float:
     return 10_000 // sharers / 10_000
 
 
-def _is_private() -> bool:
-    """Whether the cluster lives and dies with this program, and so cannot grow."""
+def can_grow() -> bool:
+    """Whether the cluster was joined. One that lives and dies with this program is a single node."""
     import ray
 
     node = ray._private.worker._global_node
-    return node is not None and node.is_head()
+    return node is None or not node.is_head()
 
 
 def worker_options(gpus_per_worker: float = 0) -> dict[str, Any]:
@@ -194,3 +195,25 @@ def worker_options(gpus_per_worker: float = 0) -> dict[str, Any]:
     else:
         variables["JAX_PLATFORMS"] = "cpu"  # Ray does not hide GPUs from an actor that holds none.
     return {"num_cpus": 1, "num_gpus": gpus_per_worker, "runtime_env": {"env_vars": variables}}
+
+
+def check_nodes(check: Callable[[], None]) -> None:
+    """Run ``check`` on every node that can hold a worker, and raise the first of our errors."""
+    import ray
+    from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy as OnNode
+
+    if not can_grow():
+        return
+    task: Any = ray.remote(num_cpus=0, max_retries=0)(lambda: check())
+    nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+    for reference in [task.options(scheduling_strategy=OnNode(node, soft=False)).remote() for node in nodes]:
+        try:
+            ray.get(reference)
+        except ray.exceptions.RayError as error:  # A node that has just left is no reason to stop.
+            if isinstance(cause := getattr(error, "cause", None), RecDistError):
+                raise cause from None
+
+
+def node_name() -> str:
+    """The Ray node that this process runs on, or "local"."""
+    return str(sys.modules["ray"].get_runtime_context().get_node_id()) if is_connected() else "local"

@@ -1,0 +1,257 @@
+"""The patch worker: reads tiles from their source, codes them, and writes its own shards."""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from rec_dist.actors.budgets import Survey, count_finite, duration_seconds, item_budget
+from rec_dist.actors.cluster import node_name
+from rec_dist.actors.origins import Excerpt, OpenOrigin, Origin
+from rec_dist.actors.pools import attempt, naming
+from rec_dist.actors.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
+from rec_dist.codec import tiles
+from rec_dist.errors import CorruptError, InputError, TargetError
+from rec_dist.media.base import Metadata
+from rec_dist.model.prior import Prior
+from rec_dist.records import EncodedTile, Signal
+from rec_dist.storage import rec
+from rec_dist.storage.items import ItemHeader, Tally
+from rec_dist.storage.shards import Shards
+from rec_dist.storage.store import ZarrStore
+from rec_dist.storage.store_items import Begun, Fingerprint, Slot
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """A tile that is ready for the codec."""
+
+    task: TileTask
+    samples: np.ndarray
+    whole_item: Opened | None = None
+
+    @property
+    def signal(self) -> Signal:
+        return self.task.plan.header.tile_signal(self.task.index)
+
+
+class PatchWorker:
+    """Its public methods follow the convention of ``actors.pools``, and are all safe to repeat."""
+
+    def __init__(self, job: Job, block_search: Callable[..., np.ndarray] | None = None) -> None:
+        if job.witness:
+            job.witness.check()  # This node may have joined after the driver checked them all.
+        self._job, self._recipe, self._block_search = job, job.recipe, block_search
+        self._store = job.store and ZarrStore(job.store)
+        self._open: tuple[Fingerprint, OpenOrigin] | None = None
+        """The last source, since the next tile is likely to come from it too."""
+
+    def begin(self, requests: Sequence[Request]) -> list[Any]:
+        """An ``Opened`` for each item, or ``Unseen``."""
+        return self._code([self._unless_unseen(request.origin, self._begin, request) for request in requests])
+
+    def survey(self, tasks: Sequence[TileTask]) -> list[Any]:
+        """A ``Survey`` for each tile, or ``Unseen``."""
+        return [self._unless_unseen(task.origin, self._survey, task) for task in tasks]
+
+    def encode(self, tasks: Sequence[TileTask]) -> list[Any]:
+        """A ``TileDone`` for each tile, or ``Unseen``."""
+        return self._code([self._unless_unseen(task.origin, self._load, task) for task in tasks])
+
+    def finish(self, closings: Sequence[Closing]) -> list[Any]:
+        return [attempt(item.plan.name, self._finish, item) for item in closings]
+
+    def estimate(self, requests: Sequence[Request]) -> list[Any]:
+        """The seconds that each item of the ``paper`` preset would take here, or ``Unseen``."""
+        return [self._unless_unseen(request.origin, self._estimate, request) for request in requests]
+
+    def close(self) -> None:
+        if self._open:
+            self._open[1].close()
+        self._open = None
+
+    def _unless_unseen(self, origin: Origin, action: Callable[[Any], Any], argument: Any) -> Any:
+        return attempt(origin, action, argument) if origin.visible() else Unseen()
+
+    def _prior(self, signal: Signal, label: object) -> Prior:
+        return self._recipe.prior_for(signal.kind, label)
+
+    def _begin(self, request: Request) -> Opened | _Loaded:
+        self.close()
+        opened = OpenOrigin(request.origin, self._recipe)
+        self._open = Fingerprint("", ""), opened
+        slot = self._store.slot(request.name) if self._store else None
+        if slot and (resumed := self._resume(slot, request, opened)):
+            return resumed
+        fingerprint, source = opened.fingerprint, opened.source
+        self._open = fingerprint, opened
+        header = describe(source.signal, source.metadata, self._job, request.origin)
+        item = self._opened(request, header, fingerprint, None, range(header.tile_count), Tally())
+        item = replace(item, notes=tuple(source.notes))
+        withheld = isinstance(source, Excerpt) and source.samples is None
+        if header.tile_count == 1 and self._job.tile_share(header) <= self._job.item_share and not withheld:
+            task = TileTask(item.plan, request.origin, 0)
+            return _Loaded(task, source.read(header.region(0)), replace(item, header=header))
+        return replace(item, plan=replace(item.plan, shards=self._start(item.plan, header, None)))
+
+    def _resume(self, slot: Slot, request: Request, opened: OpenOrigin) -> Opened | None:
+        """Take up what an earlier run left, checking every tile, so that a damaged one is done again."""
+        begun: Begun | None = None
+        with suppress(CorruptError):
+            begun = slot.begun()
+        if begun is None:
+            return None
+        if begun.name != request.name:
+            raise InputError(f"{slot.label}: this file system cannot tell the name from {begun.name}")
+        if not opened.matches(begun.source):
+            if self._job.update:
+                return None
+            raise InputError(
+                f"{request.origin}: is not the source that the item {request.name} was stored from; "
+                "use --update to code changed items again, or --overwrite to start afresh"
+            )
+        header, shards, kept, to_do = begun.header, begun.shards, Tally(), []
+        for index in range(header.tile_count):
+            try:
+                kept += shards.read(index)[1]
+            except CorruptError:
+                to_do.append(index)
+        prior = self._prior(header.signal, request.origin)
+        same_prior = prior.digest.startswith(header.prior_digest)  # An upgrade may have brought another.
+        if len(to_do) == header.tile_count or (to_do and not same_prior):
+            return None
+        if self._store and same_prior:
+            self._store.embed(prior)
+        if to_do:
+            slot.reopen()
+        elif not isinstance(attempt(slot.label, slot.committed, shards), Tally):
+            slot.commit(shards, kept)
+        return self._opened(request, header, begun.source, shards, to_do, kept)
+
+    def _opened(
+        self,
+        request: Request,
+        header: ItemHeader,
+        source: Fingerprint,
+        shards: Shards | None,
+        to_do: Sequence[int],
+        kept: Tally,
+    ) -> Opened:
+        prior = self._prior(header.signal, request.origin)
+        with naming(request.origin):
+            budget = item_budget(self._recipe, header, prior)
+        lean = replace(header, metadata=Metadata())
+        plan = Plan(request.name, lean, source, budget, shards)
+        overhead, seconds = rec.overhead(header), duration_seconds(header)
+        return Opened(plan, lean if self._store else header, overhead, seconds, (), to_do, kept)
+
+    def _start(self, plan: Plan, header: ItemHeader, capacity: int | None) -> Shards | None:
+        if not self._store:
+            return None
+        self._store.embed(self._prior(header.signal, plan.name))
+        capacity = header.max_code_bytes if capacity is None else capacity
+        return self._store.slot(plan.name).begin(
+            plan.name, header, plan.source, self._recipe.as_json(), capacity
+        )
+
+    def _load(self, task: TileTask) -> _Loaded:
+        region = task.plan.header.region(task.index)
+        if isinstance(task.origin, Excerpt):
+            return _Loaded(task, task.origin.read(region))
+        if not self._open or self._open[0] != task.plan.source:
+            self.close()
+            opened = OpenOrigin(task.origin, self._recipe)
+            self._open = Fingerprint("", ""), opened
+            require_unchanged(opened, task.plan.source)
+            self._open = task.plan.source, opened
+        return _Loaded(task, self._open[1].source.read(region))
+
+    def _survey(self, task: TileTask) -> Survey:
+        tile = self._load(task)
+        prior = self._prior(tile.signal, task.origin)
+        with naming(task.origin):
+            return Survey(tiles.survey_tile(tile.samples, tile.signal, prior), count_finite(tile.samples))
+
+    def _code(self, outcomes: list[Any]) -> list[Any]:
+        """Replace each loaded tile with its result. Tiles of one shape are fitted as one batch."""
+        batches = defaultdict(list)
+        for place, tile in enumerate(outcomes):
+            if isinstance(tile, _Loaded):
+                batches[tile.signal.kind, tile.signal.shape].append(place)
+        for places in batches.values():
+            loaded = [outcomes[place] for place in places]
+            coded = attempt("a batch", self._encode_batch, loaded) if len(loaded) > 1 else None
+            # If a batch fails, each tile is tried alone, so that only the one to blame does.
+            known = coded if isinstance(coded, list) else [None] * len(loaded)
+            for place, tile, encoded in zip(places, loaded, known, strict=True):
+                outcomes[place] = attempt(tile.task.origin, self._keep, tile, encoded)
+        return outcomes
+
+    def _encode_batch(self, batch: Sequence[_Loaded]) -> list[EncodedTile]:
+        samples, signals = [tile.samples for tile in batch], [tile.signal for tile in batch]
+        goals = [tile.task.goal or tile.task.plan.budget.goal(tile.samples) for tile in batch]
+        prior, settings = self._prior(signals[0], batch[0].task.origin), self._recipe.settings
+        with naming(batch[0].task.origin):
+            if len(batch) == 1:
+                return [
+                    tiles.encode_tile(samples[0], signals[0], prior, goals[0], settings, self._block_search)
+                ]
+            from rec_dist.codec import paper
+
+            return list(paper.encode_tiles(samples, signals, prior, goals, settings, self._block_search))
+
+    def _keep(self, tile: _Loaded, encoded: EncodedTile | None) -> TileDone | Opened:
+        encoded = encoded or self._encode_batch([tile])[0]
+        plan, index, item, tally = tile.task.plan, tile.task.index, tile.whole_item, Tally.of(encoded)
+        if tally.code_bytes > plan.header.max_code_bytes:
+            raise TargetError(f"{tile.task.origin}: the code would be twice its samples' size; ask for less")
+        shards = self._start(plan, item.header, max(tally.section_bytes)) if item else plan.shards
+        if shards:
+            shards.write(index, encoded)
+        done = TileDone(index, tally, node_name(), None if shards else encoded.code)
+        if item is None:
+            return done
+        if self._store and shards:
+            self._store.slot(plan.name).commit(shards, tally)
+        return replace(item, header=plan.header if shards else item.header, to_do=(), done=done)
+
+    def _finish(self, item: Closing) -> Unseen | None:
+        if item.origin and not item.origin.visible():
+            return Unseen()
+        if item.origin:
+            with closing(OpenOrigin(item.origin, self._recipe)) as opened:
+                require_unchanged(opened, item.plan.source)
+        if self._store and item.plan.shards:
+            self._store.slot(item.plan.name).commit(item.plan.shards, item.tally)
+        return None
+
+    def _estimate(self, request: Request) -> float:
+        from rec_dist.codec import paper
+
+        with closing(OpenOrigin(request.origin, self._recipe)) as opened:
+            header = describe(opened.source.signal, opened.source.metadata, self._job, request.origin)
+        prior = self._prior(header.signal, request.origin)
+        with naming(request.origin):
+            item_budget(self._recipe, header, prior)  # A refusal should not wait for the timing.
+            return float(paper.expected_seconds(header.signal, prior, self._recipe.settings))
+
+
+def describe(signal: Signal, metadata: Metadata, job: Job, label: object) -> ItemHeader:
+    """The header of a new item."""
+    prior = job.recipe.prior_for(signal.kind, label)
+    with naming(label):
+        sides = tiles.tile_shape(signal, prior, job.recipe.tile)
+    tile_shape = tuple(int(min(side, size)) for side, size in zip(sides, signal.shape, strict=True))
+    header = ItemHeader(
+        replace(signal, shape=tuple(map(int, signal.shape))), tile_shape, prior.digest, metadata
+    )
+    header.check(label)
+    return header
+
+
+def require_unchanged(opened: OpenOrigin, fingerprint: Fingerprint) -> None:
+    if not opened.matches(fingerprint):
+        raise InputError(f"{opened.origin}: changed while it was being coded")

@@ -1,0 +1,97 @@
+"""``rec-dist encode``."""
+
+import argparse
+from contextlib import closing
+from typing import Any
+
+import rec_dist
+from rec_dist.cli.options import add_cluster_options, add_output_options, span
+from rec_dist.cli.output import counted, follow, measures, print_json, say
+
+_NOT_FOR_THE_API = ("run", "inputs", "output", "json", "quiet", "debug")
+
+
+def add_parser(commands: Any) -> None:
+    parser = commands.add_parser(
+        "encode",
+        help="compress files into a Zarr store or a .rec file",
+        description="Compress images, video, audio, protein structures or arrays. "
+        "If a job into a store is stopped, the same command resumes it.",
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders, globs or s3:// URLs")
+    parser.add_argument(
+        "-o", "--output", required=True, metavar="OUT", help="OUT.zarr, or OUT.rec for one item"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace the file, or empty the store first")
+    parser.add_argument(
+        "--update", action="store_true", help="code stored items again if their source changed"
+    )
+    add_output_options(parser)
+
+    group = parser.add_argument_group("target, for each item")
+    one = group.add_mutually_exclusive_group()
+    one.add_argument("--quality", type=float, metavar="1-100", help="the default target")
+    one.add_argument(
+        "--bpp", type=float, metavar="B", help="at most B bits a pixel, atom or value, all included"
+    )
+    one.add_argument("--psnr", type=float, metavar="DB", help="at least this PSNR")
+    one.add_argument("--kbps", type=float, metavar="K", help="at most K kilobits a second of audio or video")
+    one.add_argument("--rmsd", type=float, metavar="A", help="at most this RMSD in ångström, for proteins")
+    group.add_argument("--max-error", type=float, metavar="E", help="no value is off by more than E")
+
+    group = parser.add_argument_group("input")
+    group.add_argument(
+        "--kind",
+        choices=("image", "video", "audio", "protein", "array"),
+        help="what an array holds; 'video' also takes a folder of pictures as one clip",
+    )
+    group.add_argument("--frames", type=span, metavar="A:B", help="only these frames of a video")
+    group.add_argument("--sample-rate", type=int, metavar="HZ", help="of audio that comes as an array")
+
+    group = parser.add_argument_group("codec")
+    group.add_argument(
+        "--effort", choices=("fast", "default", "best", "authors"), help="'authors' is for --preset paper"
+    )
+    group.add_argument("--preset", choices=("pyramid", "paper"), help="default: the prior's, or pyramid")
+    group.add_argument(
+        "--prior", metavar="PATH", help="a prior from rec-dist train, in place of the shipped one"
+    )
+    group.add_argument(
+        "--search", choices=("chain", "astar"), help="default: chain for pyramid, astar for paper"
+    )
+    group.add_argument("--block-bits", type=int, metavar="K", help="bits in a block of the A* search")
+    group.add_argument("--search-threads", type=int, metavar="J", help="spread each A* search over J actors")
+    group.add_argument(
+        "--fit-steps", type=int, metavar="N", help="fine-tuning steps, in place of the effort's"
+    )
+    group.add_argument("--tile", type=int, metavar="N", help="side of a tile, the unit of work and of access")
+    group.add_argument("--seed", type=int, metavar="N", help="of the common randomness (default: 0)")
+    add_cluster_options(parser)
+
+
+def run(options: argparse.Namespace) -> int:
+    chosen = {name: value for name, value in vars(options).items() if name not in _NOT_FOR_THE_API}
+    job = rec_dist.compress_iter(options.inputs, options.output, progress=not options.quiet, **chosen)
+    with closing(job):
+        totals = follow(job, options, lambda item: _line(item, options.max_error is not None))
+    if options.json:
+        print_json({"output": options.output, **totals, "passed_over": job.passed_over})
+    elif not options.quiet and (totals["done"] + totals["failed"] > 1 or job.passed_over):
+        parts = [
+            f"{counted(totals['done'], 'item')} of {totals['bytes']:,} bytes in {totals['seconds']:.1f} s"
+        ]
+        if totals["failed"]:
+            parts.append(f"{totals['failed']:,} failed")
+        if job.passed_over:
+            parts.append(f"skipped {counted(job.passed_over, 'hidden or other file')}")
+        say(f"{options.output}: {'; '.join(parts)}")
+    return int(totals["failed"] > 0)
+
+
+def _line(item: dict[str, Any], with_error: bool) -> str:
+    line = measures(item) + (f", largest error {item['max_error']:.4g}" if with_error else "")
+    kept = item["tiles"] - sum(item["tiles_by_node"].values())
+    if kept == item["tiles"]:
+        return f"{line} (already stored)"
+    return f"{line} (resumed after {kept:,} of {item['tiles']:,} tiles)" if kept else line

@@ -1,0 +1,213 @@
+"""Decodes a container to files: a store's items on the workers, or one item's tiles."""
+
+import os
+import secrets
+import time
+from collections import Counter
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+
+from rec_dist.actors.decoding import ItemDecoder, TileWorker
+from rec_dist.actors.exporting import (
+    Destination,
+    Exported,
+    ExportJob,
+    ExportWorker,
+    Selection,
+    export,
+    refuse_existing,
+)
+from rec_dist.actors.pools import WorkerLostError
+from rec_dist.actors.recipe import checked_span, load_prior
+from rec_dist.errors import InputError, RecDistError
+from rec_dist.media.detect import has_media_suffix, is_zarr_array
+from rec_dist.pipelines.progress import Progress
+from rec_dist.pipelines.reading import PriorLike, find_item, open_container
+from rec_dist.pipelines.results import ItemResult, Report
+from rec_dist.pipelines.scheduler import Flow, Scheduler, ask
+from rec_dist.pipelines.workers import Workers
+from rec_dist.storage.items import CodedItem
+from rec_dist.storage.lease import Witness
+from rec_dist.storage.locations import Location, writing
+from rec_dist.storage.store import ZarrStore
+
+_FEW_TILES = 32
+"""About as many as one process decodes while Ray starts."""
+
+
+def decompress(source: str | os.PathLike[str], output: str | os.PathLike[str], **options: Any) -> Report:
+    """Decode a store into a folder, or one item into a file whose suffix chooses the format.
+
+    ``options`` are ``item``, ``region`` (slices), ``frames``, ``preview``, ``prior``, ``overwrite``,
+    ``progress``, ``workers``, ``address`` and ``gpus_per_worker``. When several items are decoded, one that
+    fails is listed in the report and the rest go on.
+    """
+    started = time.monotonic()
+    items = list(decompress_iter(source, output, **options))
+    return Report(items, time.monotonic() - started)
+
+
+def decompress_iter(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    item: str | None = None,
+    region: Sequence[slice] | slice | None = None,
+    frames: slice | None = None,
+    preview: int = 0,
+    prior: PriorLike = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    workers: int | None = None,
+    address: str | None = None,
+    gpus_per_worker: float | None = None,
+) -> Generator[ItemResult, None, None]:
+    placement = Workers(workers, address, gpus_per_worker)
+    spans = [region] if isinstance(region, slice) else region or ()
+    selection = Selection(
+        tuple(checked_span(span, "a region") for span in spans),
+        None if frames is None else checked_span(frames, "frames"),
+        preview,
+    )
+    if (target := Location.parse(output)).bucket:
+        raise InputError(f"{target}: decoded files go to a local or mounted folder, not to a URL")
+    path, container = Path(target.path), open_container(source)
+    slash = os.fspath(output).endswith(("/", os.sep))
+    is_file = bool(path.suffix) and not slash and (not path.is_dir() or is_zarr_array(path))
+    if not isinstance(container, ZarrStore):
+        coded: CodedItem = container
+        if item not in (None, coded.name):
+            raise InputError(f"{coded.label}: holds one item, so there is none to choose")
+    elif item is not None:
+        coded = find_item(container, item)
+    else:
+        names = [container.name_of(key) for key in container.keys()]  # noqa: SIM118
+        if not names:
+            raise InputError(f"{container.location}: has no items")
+        if len(names) > 1:
+            if is_file and has_media_suffix(path.name):
+                raise InputError(f"{container.location}: has {len(names):,} items; give a folder, or --item")
+            yield from _many(container, names, path, selection, placement, overwrite, progress)
+            return
+        coded = container.item(names[0])
+    decoder = ItemDecoder(coded, None if prior is None else load_prior(prior), preview)
+    # A video that is asked for by itself fills a new folder with its frames.
+    chosen = item is not None or coded is container
+    as_frames = coded.header.signal.kind == "video" and chosen and not (path.is_dir() and any(path.iterdir()))
+    if not is_file and not (as_frames and not path.suffix):
+        path = next(destinations([coded.name])).path(path, coded.header)
+    refuse_existing(path, overwrite)
+    yield _result(coded.name, _one(decoder, selection, path, placement, progress))
+
+
+def destinations(names: Sequence[str]) -> Iterator[Destination]:
+    """A different path inside the output folder for each name, as near to the name as is safe."""
+    stems = Counter(_split(name)[0] for name in names)
+    taken: set[str] = set()
+    for name in names:
+        stem, suffix = _split(name)
+        shared = stems[stem] > 1
+        # With its default suffix added, "a" could become the item "a.png", and "a.jpg" the item "a.jpg.png".
+        if shared and (stem + suffix in taken or stem + suffix in stems):
+            while stem in stems or stem + suffix in stems or stem + suffix in taken:
+                stem += "_"
+            stems[stem] = 0
+        if shared:
+            taken.add(stem + suffix)
+        yield Destination(name, stem, suffix, shared)
+
+
+def _split(name: str) -> tuple[str, str]:
+    """A relative path that cannot lead upwards, and the name's suffix if it names a format."""
+    parts = name.replace("\0", "_").replace(os.sep, "/").split("/")
+    safe = "/".join("_" * max(len(part), 1) if part in ("", ".", "..") else part for part in parts)
+    if os.path.splitdrive(safe)[0]:
+        safe = safe.replace(":", "_")
+    suffixes = PurePosixPath(safe).suffixes if has_media_suffix(safe) or safe.endswith(".zarr") else []
+    suffix = "".join(suffixes[-2:] if suffixes and suffixes[-1].lower() == ".gz" else suffixes[-1:])
+    return safe[: len(safe) - len(suffix)], suffix
+
+
+def _result(name: str, exported: Exported) -> ItemResult:
+    return ItemResult(name, path=exported.path, notes=exported.notes)
+
+
+def _many(
+    store: ZarrStore,
+    names: Sequence[str],
+    folder: Path,
+    selection: Selection,
+    workers: Workers,
+    overwrite: bool,
+    shown: bool,
+) -> Iterator[ItemResult]:
+    def flow(destination: Destination) -> Flow[ItemResult]:
+        try:
+            return _result(destination.name, (yield from ask("export", destination)))
+        except WorkerLostError as error:
+            return ItemResult(destination.name, RecDistError(f"{destination.name}: {error}"))
+        except RecDistError as error:
+            return ItemResult(destination.name, error)
+
+    def is_small() -> bool:
+        try:
+            return (
+                len(names) <= _FEW_TILES and sum(store.item(n).header.tile_count for n in names) <= _FEW_TILES
+            )
+        except RecDistError:
+            return True
+
+    with _witnessed(folder) as witness, Progress(shown, "decoding", len(names)) as progress:
+        job = ExportJob(store.location, folder, selection, overwrite, witness)
+        with workers.pool(
+            workers.use_ray(is_small), partial(ExportWorker, job), progress.note, job.check
+        ) as pool:
+            for result in Scheduler(map(flow, destinations(names)), pool):
+                progress.advance(1)
+                yield result
+
+
+@contextmanager
+def _witnessed(folder: Path) -> Iterator[Witness]:
+    token = secrets.token_hex(16)
+    file = folder / f".rec-dist-{token}"
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        file.write_text(token)
+    try:
+        yield Witness(Location(str(file)), token)
+    finally:
+        file.unlink(missing_ok=True)
+
+
+def _one(decoder: ItemDecoder, selection: Selection, path: Path, workers: Workers, shown: bool) -> Exported:
+    """One file has one writer, so the samples come to the driver, a few tiles ahead of it."""
+    region = selection.within(decoder)
+    order = dict.fromkeys(decoder.header.tiles_in(region))
+
+    def flow(index: int) -> Flow[tuple[int, np.ndarray]]:
+        return index, (yield from ask("decode", decoder.coded_tile(index)))
+
+    on_ray = workers.use_ray(lambda: len(order) <= _FEW_TILES)
+    with (
+        Progress(shown, "decoding", len(order), "tiles") as progress,
+        workers.pool(on_ray, partial(TileWorker, decoder.prior), progress.note) as pool,
+    ):
+        arriving = iter(Scheduler(map(flow, list(order)), pool))
+        arrived: dict[int, np.ndarray] = {}
+
+        def tile(index: int) -> np.ndarray:
+            if index not in order:  # The writer has come back for it.
+                return decoder.tile(index)
+            while index not in arrived:
+                arrived.update([next(arriving)])
+            del order[index]
+            progress.advance(1)
+            return arrived.pop(index)
+
+        return export(decoder, region, path, tile)

@@ -1,0 +1,136 @@
+"""Drives many items through one pool, taking a new item only when the pool has room for it.
+
+An item is a *flow*: a generator that yields stages and returns the item's result. A stage is any number of
+calls, made lazily; the flow goes on when all are answered. If one fails, its error is raised inside the flow.
+"""
+
+import heapq
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from rec_dist.actors.pools import Batch, Pool
+from rec_dist.errors import RecDistError, StoreError
+
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Call:
+    method: str
+    argument: Any
+    then: Callable[[Any], None]
+    """Takes the result."""
+    share: float = 1.0
+    """How much of a batch it fills. Calls of one method go together while their shares add up to 1."""
+
+
+Flow = Generator[Iterable[Call], None, Result]
+
+
+def ask(method: str, argument: Any, share: float = 1.0) -> Flow[Any]:
+    """A stage of one call, for ``yield from``."""
+    answers: list[Any] = []
+    yield [Call(method, argument, answers.append, share)]
+    return answers[0]
+
+
+@dataclass
+class _Run:
+    order: int
+    flow: Flow[Any]
+    calls: Iterator[Call] | None = None
+    """What the current stage has yet to submit."""
+    unanswered: int = 0
+    error: RecDistError | None = None
+
+
+class Scheduler(Generic[Result]):
+    """Iterating over it does the work, and gives each flow's result as it finishes."""
+
+    def __init__(self, flows: Iterable[Flow[Result]], pool: Pool) -> None:
+        self._flows: Iterator[tuple[int, Flow[Result]]] | None = enumerate(flows)
+        self._pool = pool
+        self._with_calls: list[tuple[int, _Run]] = []
+        """A heap: the oldest item goes first, so that few are open at a time."""
+        self._put_back: tuple[_Run, Call] | None = None
+        self._results: deque[Result] = deque()
+        self._submitted = 0
+
+    def __iter__(self) -> Iterator[Result]:
+        while self._flows or self._with_calls or self._put_back or self._submitted or self._results:
+            while self._results:
+                yield self._results.popleft()
+            while self._submitted < self._pool.capacity and (calls := self._gather()):
+                self._pool.submit(Batch(calls, calls[0][1].method, [call.argument for _, call in calls]))
+                self._submitted += 1
+            if self._submitted and not self._results:
+                for batch, outcomes in self._pool.collect():
+                    self._submitted -= 1
+                    for (run, call), outcome in zip(batch.ticket, outcomes, strict=True):
+                        self._answer(run, call, outcome)
+
+    def _gather(self) -> list[tuple[_Run, Call]]:
+        calls: list[tuple[_Run, Call]] = []
+        filled = 0.0
+        while filled < 1 and (found := self._next_call()):
+            filled += found[1].share
+            if calls and (filled > 1 or found[1].method != calls[0][1].method):
+                self._put_back = found
+                break
+            calls.append(found)
+        return calls
+
+    def _next_call(self) -> tuple[_Run, Call] | None:
+        found, self._put_back = self._put_back, None
+        while found is None:
+            if self._with_calls:
+                found = self._draw(self._with_calls[0][1])
+            elif self._flows and not self._results:
+                if started := next(self._flows, None):
+                    self._advance(_Run(*started))
+                else:
+                    self._flows = None
+            else:
+                break
+        return found
+
+    def _draw(self, run: _Run) -> tuple[_Run, Call] | None:
+        call = None
+        try:
+            call = next(run.calls, None) if run.calls and not run.error else None
+        except RecDistError as error:
+            self._fail(run, error)
+        if call:
+            run.unanswered += 1
+            return run, call
+        heapq.heappop(self._with_calls)
+        run.calls = None
+        self._advance(run)
+        return None
+
+    def _answer(self, run: _Run, call: Call, outcome: Any) -> None:
+        run.unanswered -= 1
+        if isinstance(outcome, RecDistError):
+            self._fail(run, outcome)
+        else:
+            call.then(outcome)
+        self._advance(run)
+
+    def _fail(self, run: _Run, error: RecDistError) -> None:
+        if isinstance(error, StoreError):  # Every other item would fail the same way.
+            raise error
+        run.error = run.error or error
+
+    def _advance(self, run: _Run) -> None:
+        """Move to the next stage if this one is over."""
+        if run.calls or run.unanswered:
+            return
+        error, run.error = run.error, None
+        try:
+            run.calls = iter(run.flow.throw(error) if error else next(run.flow))
+        except StopIteration as end:
+            self._results.append(end.value)
+        else:
+            heapq.heappush(self._with_calls, (run.order, run))
