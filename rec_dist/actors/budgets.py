@@ -70,8 +70,10 @@ def item_budget(recipe: Recipe, header: ItemHeader, prior: Prior) -> Budget:
 
         if recipe.quality or recipe.psnr or recipe.rmsd:
             raise paper.other_rate(prior)
+        if max_bytes is not None and recipe.max_error is not None:
+            raise TargetError("the paper preset cannot keep both a size and a largest error; drop one")
         if max_bytes is not None:
-            paper.check_rate(signal, prior, recipe.settings, max_bytes)
+            paper.check_rate(signal, prior, recipe.settings, max_bytes, recipe.tile)
         return Budget(max_error=recipe.max_error)
     mean_squared_error = None
     if recipe.psnr is not None:

@@ -68,6 +68,8 @@ def loopback_environment(home: Path) -> dict[str, str]:
         # Our workers need their own environment, so Ray's ready-made ones would only slow the start.
         "RAY_enable_worker_prestart": "0",
         "RAY_prestart_worker_first_driver": "0",
+        # Ray would lower its workers' priority so far that any other busy program starves them.
+        "RAY_worker_niceness": "0",
     }
 
 

@@ -236,7 +236,9 @@ class PatchWorker:
         prior = self._prior(header.signal, request.origin)
         with naming(request.origin):
             item_budget(self._recipe, header, prior)  # A refusal should not wait for the timing.
-            return float(paper.expected_seconds(header.signal, prior, self._recipe.settings))
+            return float(
+                paper.expected_seconds(header.signal, prior, self._recipe.settings, self._recipe.tile)
+            )
 
 
 def describe(signal: Signal, metadata: Metadata, job: Job, label: object) -> ItemHeader:
