@@ -37,7 +37,7 @@ class Latent(NamedTuple):
 
 Latents = dict[str, Latent]
 Distortion = Callable[[dict[str, jax.Array], Any], jax.Array]
-Steering = Callable[[Latents, Any, jax.Array], Latents]
+Steering = Callable[[Latents, Latents, Any, jax.Array], Latents]
 
 
 class Fit(NamedTuple):
@@ -82,15 +82,16 @@ def fit(
     """Take ``steps`` steps. Only a new shape, ``samples`` or function compiles again.
 
     The learning rates are multiplied by a factor that runs linearly from ``pace[0]`` to ``pace[1]``.
-    ``steer(latents, data, steps_so_far)`` may change the KL weights after each step.
+    ``steer(latents_before, latents_after, data, steps_so_far)`` may change the KL weights after each step.
     """
 
     def advance(index: jax.Array, state: Fit) -> Fit:
         factor = pace[0] + (pace[1] - pace[0]) * index / steps
+        before = state.latents
         state, _, _ = fit_step(lambda drawn, _: distortion(drawn, data), state, None, factor, samples)
         if steer is None:
             return state
-        return state._replace(latents=steer(state.latents, data, state.moments.count))
+        return state._replace(latents=steer(before, state.latents, data, state.moments.count))
 
     return jax.lax.fori_loop(0, steps, advance, state)
 

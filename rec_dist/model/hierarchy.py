@@ -47,7 +47,7 @@ def merge_statistics(parts: Sequence[Statistics]) -> Statistics:
 
 
 def update_prior(statistics: Statistics, zero_mean: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and log standard deviation of the prior with the least average KL (thesis, section 6.1.1)."""
+    """The mean and log standard deviation of the prior with the least average KL."""
     mean = np.zeros_like(statistics.mean) if zero_mean else statistics.mean / statistics.rows
     variance = statistics.second_moment / statistics.rows - mean**2
     return mean, np.log(np.maximum(variance, 1e-30)) / 2

@@ -1,0 +1,81 @@
+"""From media files to a ``paper`` prior."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rec_dist.actors.trainers import shard_group
+from rec_dist.codec.paper_signal import check_signal, to_planes
+from rec_dist.errors import InputError
+from rec_dist.media.sources import Source, open_source
+from rec_dist.model.paper_config import PaperConfig
+from rec_dist.model.paper_layout import cut_patches
+from rec_dist.model.paper_prior import to_prior
+from rec_dist.model.prior import Prior
+from rec_dist.sampling.randomness import check_unsigned, permutation, uniforms
+from rec_dist.training.paper import Round, share_items, train
+from rec_dist.training.paper_shard import PaperShard
+
+
+def read_items(files: Sequence[Path], config: PaperConfig, seed: int = 0) -> np.ndarray:
+    """``[items, *extent, channels]``: random crops in the network's units, from each file in turn."""
+    if not files:
+        raise InputError(f"there is no file of kind {config.kind} to train on")
+    items = np.empty((config.items, *config.extent(config.whole), config.channels), np.float32)
+    for first, file in enumerate(permutation(seed, 0, len(files))[: config.items]):
+        with open_source(files[file]) as source:
+            try:
+                check_signal(source.signal, config)
+            except InputError as error:
+                raise InputError(f"{files[file]}: {error}") from error
+            for number in range(first, config.items, len(files)):
+                items[number] = _crop(source, config, uniforms(seed, 1 + number, items.ndim - 1))
+    return items
+
+
+def _crop(source: Source, config: PaperConfig, draws: np.ndarray) -> np.ndarray:
+    """A file that is too small is shrunk less, and then mirrored at its far edges."""
+    signal, extent = source.signal, np.array(config.extent(config.whole))
+    lengths = np.array(signal.shape[:-1])
+    shrink = np.ones_like(extent)
+    if signal.kind in ("image", "video"):
+        shrink[-2:] = np.clip((lengths // extent)[-2:].min(), 1, config.shrink)
+    sizes = np.minimum(extent * shrink, lengths)
+    starts = (draws[:-1] * (lengths - sizes + 1)).astype(int)
+    region = tuple(slice(int(start), int(start + size)) for start, size in zip(starts, sizes, strict=True))
+    samples = source.read((*region, slice(0, signal.shape[-1])))
+    planes = to_planes(samples, replace(signal, shape=samples.shape))
+    plane = np.nan_to_num(planes[int(draws[-1] * len(planes))], posinf=0, neginf=0)
+    small = cut_patches(plane[None], tuple(shrink)).mean(1).reshape(*(sizes // shrink), -1)
+    return np.pad(small, [*((0, missing) for missing in extent - sizes // shrink), (0, 0)], mode="symmetric")
+
+
+def train_paper(
+    items: np.ndarray,
+    config: PaperConfig,
+    bits_per_position: float,
+    seed: int = 0,
+    workers: int | None = None,
+    address: str | None = None,
+    gpus_per_worker: float | None = None,
+    report: Callable[[Round], None] = lambda _: None,
+) -> Prior:
+    """Train on ``read_items``' result, to a budget in bits for each pixel, audio sample or atom."""
+    if not 0 < bits_per_position < math.inf:
+        raise InputError(f"the rate to train for must be above 0, not {bits_per_position}")
+    check_unsigned("seed", seed, 31)
+
+    def factories(count: int) -> list[Callable[[], Any]]:
+        return [
+            partial(PaperShard, config, items[np.concatenate(batches)], batches, seed)
+            for batches in share_items(config, count)
+        ]
+
+    with shard_group(factories, workers, address, gpus_per_worker) as group:
+        model = train(group.call, config, bits_per_position, report)
+    return to_prior(model, {"bits_per_position": bits_per_position, "seed": seed})
