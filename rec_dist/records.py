@@ -38,7 +38,8 @@ class Signal:
 class Settings:
     """How to encode. The decoder needs none of this: a tile's code records what it must know."""
 
-    effort: Literal["fast", "default", "best"] = "default"
+    effort: Literal["fast", "default", "best", "authors"] = "default"
+    """``authors`` takes the published step counts, and is for the ``paper`` preset only."""
     search: Literal["chain", "astar"] | None = None
     """None takes the preset's own: chain for ``pyramid``, astar for ``paper``."""
     seed: int = 0

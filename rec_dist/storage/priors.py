@@ -31,7 +31,14 @@ def prior_from_bytes(data: bytes, name: object = "the prior") -> Prior:
         record = json.loads(index["__metadata__"][_KEY])
         version, digest, prior = record["version"], record["digest"], Prior(record["header"], arrays)
         named = isinstance(prior.header["preset"], str) and isinstance(prior.header["kind"], str)
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError, AttributeError, RecursionError) as error:
+    except (
+        safetensors.SafetensorError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+    ) as error:
         raise CorruptError(f"{name}: is not a rec-dist prior, or is damaged") from error
     if version != _FORMAT_VERSION:
         raise CorruptError(f"{name}: is a prior of format version {version!r}; upgrade rec-dist to read it")
@@ -71,11 +78,15 @@ def shipped_prior(kind: str, preset: str = "pyramid") -> Prior:
     for path in _SHIPPED.iterdir():
         if path.name == f"{preset}-{kind}.safetensors":
             return _read_shipped(path)
-    raise InputError(f"no {preset} prior is shipped for {kind}: make one with `rec-dist train`, and pass --prior")
+    raise InputError(
+        f"no {preset} prior is shipped for {kind}: make one with `rec-dist train`, and pass --prior"
+    )
 
 
 def find_shipped(digest_prefix: str) -> Prior | None:
     """The prior in the package whose digest starts so. Superseded priors stay there, under other names."""
     # Photos are the common case, and reading a prior takes a few milliseconds.
     paths = sorted(_SHIPPED.glob("*.safetensors"), key=lambda path: path.stem != "pyramid-image")
-    return next((prior for prior in map(_read_shipped, paths) if prior.digest.startswith(digest_prefix)), None)
+    return next(
+        (prior for prior in map(_read_shipped, paths) if prior.digest.startswith(digest_prefix)), None
+    )

@@ -1,0 +1,85 @@
+"""Block plans. The decoder must cut the same blocks on every platform, so all past the bins is in integers."""
+
+from dataclasses import dataclass
+from math import gcd, isqrt
+
+import numpy as np
+
+from rec_dist.sampling.randomness import random_words
+
+BINS_PER_NAT = 8
+LOWEST_BIN, HIGHEST_BIN = -48, 160
+LOWEST_CODED_BIN = -21
+"""A latent predicted to carry less (0.003 nats) is left at its mean."""
+OFFSETS = 4096
+_UNITS_PER_BIT = 1 << 14
+
+_SCALES = np.exp(np.arange(LOWEST_BIN, HIGHEST_BIN + 1) / BINS_PER_NAT)
+_INFORMATION = np.round(_UNITS_PER_BIT * np.log2(1 + _SCALES**2) / 2).astype(np.int64)
+
+
+def scales(bins: np.ndarray) -> np.ndarray:
+    return _SCALES[bins - LOWEST_BIN]
+
+
+def _positions(log_scale: np.ndarray, offset: int) -> np.ndarray:
+    return log_scale * BINS_PER_NAT + (0.5 + offset / OFFSETS)
+
+
+def to_bins(log_scale: np.ndarray, offset: int = 0) -> np.ndarray:
+    bins = np.floor(_positions(log_scale, offset))
+    return np.clip(bins, LOWEST_BIN, HIGHEST_BIN).astype(np.int16)
+
+
+def safe_offset(log_scale: np.ndarray) -> int:
+    """The first offset of the bins that leaves every value clear of an edge.
+
+    Platforms differ by about 1e-13 in ``ln s``. The margin is as wide as most offsets allow, and at least 1e-9.
+    """
+    margin = np.clip(0.1 / max(log_scale.size, 1), 1e-9 * BINS_PER_NAT, 1e-4)
+    for offset in range(OFFSETS):
+        positions = _positions(log_scale, offset)
+        if not np.any(np.abs(positions - np.rint(positions)) < margin):
+            return offset
+    raise AssertionError("each offset has a fair chance, so one of thousands succeeds")
+
+
+def block_count(rung: int) -> int:
+    """The counts that can be sent. They lie half a square root apart, which is finer than matters."""
+    return rung + rung * rung // 16
+
+
+def rung_below(blocks: int) -> int:
+    """The highest rung with at most ``blocks`` blocks."""
+    rung = isqrt(16 * blocks + 64) - 8
+    return rung + 1 if block_count(rung + 1) <= blocks else rung
+
+
+@dataclass(frozen=True)
+class Plan:
+    order: np.ndarray
+    """The latents that are coded, permuted across all patches."""
+    running: np.ndarray
+    """The running sum of their predicted information."""
+
+    @property
+    def predicted_bits(self) -> int:
+        return int(self.running[-1]) // _UNITS_PER_BIT if len(self.running) else 0
+
+    def starts(self, blocks: int) -> np.ndarray:
+        """Where in ``order`` each block starts, and the end. Blocks take equal shares of the information."""
+        whole, rest = divmod(int(self.running[-1]), blocks)
+        numbers = np.arange(blocks + 1)
+        return np.searchsorted(self.running, numbers * whole + numbers * rest // blocks, side="right")
+
+
+def make_plan(bins: np.ndarray, seed: int, stream: int) -> Plan:
+    """A stride near the golden section parts neighbours more evenly than a shuffle, and needs no sort."""
+    coded = np.flatnonzero(bins >= LOWEST_CODED_BIN)
+    count = len(coded)
+    if count:
+        stride = count * 40503 >> 16
+        while gcd(stride, count) != 1:
+            stride += 1
+        coded = coded[(np.arange(count) * stride + int(random_words(seed, stream, 1)[0])) % count]
+    return Plan(coded, np.cumsum(_INFORMATION[bins[coded] - LOWEST_BIN]))
