@@ -28,6 +28,8 @@ _TIMED_FORMATS = ("mov", "matroska", "yuv4mpegpipe", "ivf", "nut", "flv")
 """These give each frame one packet, and each packet its presentation time."""
 _HIDDEN_FRAME_CODECS = ("vp8", "mpeg4")
 """These have packets that show no frame."""
+_NEAR_FRAMES = 40
+"""To skip fewer, decoding on is likely quicker than going back to a key frame."""
 _NO_TIME = -(2**63)
 
 
@@ -172,7 +174,7 @@ class _FileSource(Source):
         # A seek may land after the frame, or on a key frame that it precedes. Then go further back.
         position, self._position = self._position, -1
         origins: list[int | None] = [number, max(number - 300, 0), 0] if seekable else [0]
-        if position == number or (0 <= position < number and not seekable):
+        if 0 <= position <= number and (number - position < _NEAR_FRAMES or not seekable):
             origins.insert(0, None)
         for origin in origins:
             if origin is not None:

@@ -24,7 +24,7 @@ _LUMA_WEIGHTS = {
     7: (0.212, 0.087),
     9: (0.2627, 0.0593),
 }
-"""Of red and blue, for each matrix by its number in ITU-T H.273. FFmpeg too takes an unstated one for BT.601."""
+"""Of red and blue, by the matrix's number in ITU-T H.273. FFmpeg too takes an unstated one for BT.601."""
 _CAREFUL = (
     Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.BITEXACT | Interpolation.FULL_CHR_H_INT
 )

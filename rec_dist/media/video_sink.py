@@ -133,7 +133,7 @@ def write_video(
 
 
 def _lossless_depth(clip: _Clip, colour: Colour) -> tuple[int, list[str]]:
-    """Two more bits let YUV hold every RGB value. A deeper clip keeps its depth, as rounding is slight."""
+    """Two more bits let YUV hold every RGB value. A deeper clip keeps its depth."""
     if clip.signal.peak != 2**clip.depth - 1:
         return clip.depth, [f"values are scaled to {clip.depth} bits; .npy keeps them as they are"]
     if colour.matrix == RGB:
@@ -152,9 +152,7 @@ def _pixel_format(clip: _Clip, encoding: _Encoding) -> tuple[str, Colour, int, l
         colour = replace(colour, matrix=_BT709, range=LIMITED) if colour.matrix == RGB else colour
         depth = 8 if clip.depth == 8 else encoding.deepest
         layout = planar_format("yuv444p" if clip.height % 2 or clip.width % 2 else "yuv420p", depth)
-        notes = [
-            f"re-encoded lossily as {depth}-bit {encoding.lossy_name}, which adds its own error; .mkv does not"
-        ]
+        notes = [f"re-encoded lossily as {depth}-bit {encoding.lossy_name}, which adds error; .mkv does not"]
     else:
         # Players guess an unstated matrix from the size, and guess as the reader did only for small pictures.
         small = clip.height <= 576 and clip.width < 1280
