@@ -8,7 +8,7 @@ import site
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -99,12 +99,27 @@ def connect(
             options = {"address": "local", "include_dashboard": False, "num_cpus": cores, "num_gpus": gpus}
         with _ray_under(environment) as ray:
             stack.callback(ray.shutdown, wait_for_processes=True)
-            try:
-                ray.init(**options, logging_level=logging.ERROR, log_to_driver=False)
-            except (ConnectionError, ValueError) as error:
+            _initialise(ray, options, address)
+        yield
+
+
+def _initialise(ray: Any, options: Mapping[str, Any], address: str | None) -> None:
+    import psutil
+
+    earlier = set(psutil.Process().children())
+    # A node gives its agents 15 s to start, which a busy machine or a cold disk can miss.
+    for tries_left in reversed(range(1 if address else 3)):
+        try:
+            ray.init(**options, logging_level=logging.ERROR, log_to_driver=False)
+            return
+        except Exception as error:  # Ray raises the base class itself.
+            for child in set(psutil.Process().children()) - earlier:
+                with suppress(psutil.Error):
+                    if any(part.startswith(os.path.dirname(ray.__file__)) for part in child.cmdline()):
+                        child.kill()
+            if not tries_left:
                 action = f"join the Ray cluster at {address}" if address else "start Ray"
                 raise RecDistError(f"cannot {action}: {' '.join(str(error).split())}") from error
-        yield
 
 
 def _is_loopback(address: str) -> bool:
@@ -156,7 +171,9 @@ def plan_workers(workers: int | None = None, gpus_per_worker: float | None = Non
     """
     import ray
 
-    if gpus_per_worker is not None and not (0 <= gpus_per_worker <= 1 or gpus_per_worker % 1 == 0):
+    if gpus_per_worker and not (
+        0.0001 <= gpus_per_worker < 1 or (gpus_per_worker >= 1 and gpus_per_worker % 1 == 0)
+    ):
         raise InputError(
             f"GPUs for each worker must be a fraction of one or a whole number, not {gpus_per_worker}"
         )

@@ -223,25 +223,31 @@ class OpenOrigin:
 
     def __init__(self, origin: Origin, recipe: Recipe) -> None:
         self.origin, self._recipe, self._stack = origin, recipe, ExitStack()
+        self._stamp = origin.stamp()
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
-        return Fingerprint(self.origin.stamp(), self.origin.content(self._stack))
+        content = self.origin.content(self._stack)
+        if self.origin.stamp() != self._stamp:  # The hash might not be of the samples that were read.
+            raise InputError(f"{self.origin}: changed while it was being coded")
+        return Fingerprint(self._stamp, content)
 
     @cached_property
     def source(self) -> Source:
         return self.origin.open(self._recipe, self._stack)
 
     def matches(self, fingerprint: Fingerprint) -> bool:
-        same_stamp = bool(fingerprint.stamp) and self.origin.stamp() == fingerprint.stamp
+        same_stamp = bool(self._stamp) and self._stamp == fingerprint.stamp
         return same_stamp or self.fingerprint.content == fingerprint.content
 
     def description(self) -> Excerpt:
         """For a worker to begin the item with. A small item's samples go along."""
-        fingerprint, source = self.fingerprint, self.source
+        source = self.source
         signal, small = source.signal, math.prod(source.signal.shape) <= _SMALL_SAMPLES
         samples = source.read(full_region(signal.shape)) if small else None
-        return Excerpt(str(self.origin), fingerprint, signal, source.metadata, tuple(source.notes), samples)
+        return Excerpt(
+            str(self.origin), self.fingerprint, signal, source.metadata, tuple(source.notes), samples
+        )
 
     def excerpt(self, region: Region) -> Excerpt:
         samples = self.source.read(region)

@@ -86,9 +86,10 @@ class PatchWorker:
         slot = self._store.slot(request.name) if self._store else None
         if slot and (resumed := self._resume(slot, request, opened)):
             return resumed
-        fingerprint, source = opened.fingerprint, opened.source
-        self._open = fingerprint, opened
+        source = opened.source
         header = describe(source.signal, source.metadata, self._job, request.origin)
+        fingerprint = opened.fingerprint  # Only now, so that refusing a huge file does not wait for its hash.
+        self._open = fingerprint, opened
         item = self._opened(request, header, fingerprint, None, range(header.tile_count), Tally())
         item = replace(item, notes=tuple(source.notes))
         withheld = isinstance(source, Excerpt) and source.samples is None

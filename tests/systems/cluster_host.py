@@ -1,6 +1,6 @@
 """Keeps a Ray cluster of several nodes up, under the loopback environment that it is started with.
 
-It prints the head's addresses, then adds a one-core node for each line of its input and prints the process id
+It prints the head's address, then adds a one-core node for each line of its input and prints the process id
 of that node's raylet. Every node has a working folder of its own.
 """
 
@@ -12,17 +12,16 @@ from ray.cluster_utils import Cluster
 
 assert os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] == "0"
 cluster = Cluster()
-# The head has no cores, as in cluster.yaml. A lost node is noticed in seconds.
-noticing = {"health_check_period_ms": 1000, "health_check_initial_delay_ms": 0}
 cluster.add_node(
-    num_cpus=0,
+    num_cpus=0,  # As in cluster.yaml.
     include_dashboard=True,
     dashboard_host="127.0.0.1",
     dashboard_port=int(sys.argv[1]),
     dashboard_agent_listen_port=int(sys.argv[2]),
-    _system_config=noticing,
+    _system_config={"health_check_period_ms": 1000, "health_check_initial_delay_ms": 0},
 )
 print("ready", cluster.address, flush=True)
 for _ in sys.stdin:
     os.chdir(tempfile.mkdtemp(dir=os.environ["RAY_TMPDIR"]))
-    print("ready", cluster.add_node(num_cpus=1).all_processes["raylet"][0].process.pid, flush=True)
+    node = cluster.add_node(num_cpus=1, no_monitor=True)
+    print("ready", node.all_processes["raylet"][0].process.pid, flush=True)

@@ -181,17 +181,20 @@ def test_results_stream_with_back_pressure_and_stopping_releases_the_store(tmp_p
 
 
 def test_a_long_item_streams_through_both_ways(tmp_path):
-    """Three times the tiles must not take more memory, where holding the samples would."""
+    """More tiles must not take more memory, where holding the samples would."""
+    tile = np.zeros((512, 512, 3), np.uint8)  # Flat, so that the codec is quick and needs little itself.
 
     def peak_memory(tile_count):
-        np.save(source := tmp_path / f"{tile_count}.npy", np.tile(photo(), (tile_count, 1, 1)))
+        np.save(source := tmp_path / f"{tile_count}.npy", np.tile(tile, (tile_count, 1, 1)))
         tracemalloc.start()
         try:
-            rec_dist.compress(source, tmp_path / "a.rec", kind="image", tile=64, overwrite=True, **QUICK)
+            assert rec_dist.compress(
+                source, tmp_path / "a.rec", kind="image", tile=512, overwrite=True, **QUICK
+            ).ok
             rec_dist.decompress(tmp_path / "a.rec", tmp_path / "a.png", overwrite=True, workers=0)
             return tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
-    peak_memory(2)
-    assert peak_memory(18) - peak_memory(6) < 12 * photo().nbytes / 2
+    peak_memory(1)
+    assert peak_memory(6) - peak_memory(2) < tile.nbytes

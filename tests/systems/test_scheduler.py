@@ -5,8 +5,9 @@ import os
 
 import pytest
 
+from rec_dist.actors import pools
 from rec_dist.actors.cluster import Placement, plan_workers
-from rec_dist.actors.pools import MAX_ATTEMPTS, LocalPool, WorkerLostError, attempt
+from rec_dist.actors.pools import LocalPool, WorkerLostError, attempt
 from rec_dist.errors import InputError, RecDistError, StoreError
 from rec_dist.pipelines.scheduler import Call, Scheduler, ask
 from rec_dist.pipelines.workers import Workers
@@ -83,12 +84,13 @@ def test_a_bug_becomes_one_item_s_error_with_its_traceback_kept():
     assert "1 / 0" in error.__notes__[0]
 
 
-def test_a_call_that_always_kills_its_worker_fails_alone(ray_cluster, tmp_path):
+def test_a_call_that_always_kills_its_worker_fails_alone(ray_cluster, tmp_path, monkeypatch):
+    monkeypatch.setattr(pools, "MAX_ATTEMPTS", 2)  # Each takes the start of an actor.
     notes = []
     with Workers(1, gpus_per_worker=0).pool(True, make_worker(), notes.append) as pool:
         lost, spared = Scheduler([flow(tmp_path / "log", method="die"), flow(0, method="surroundings")], pool)
     assert isinstance(lost, WorkerLostError)
-    assert (tmp_path / "log").read_text() == "x" * MAX_ATTEMPTS
+    assert (tmp_path / "log").read_text() == "xx"
     assert spared[1:] == ("cpu", "1")
     assert "a worker was lost" in notes[0]
 
