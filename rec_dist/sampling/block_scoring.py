@@ -14,7 +14,7 @@ _RUN = 64
 _BATCH_BLOCKS = 128
 
 
-@lru_cache(maxsize=128)  # At most 256 MB: the whole table of a 20-bit search.
+@lru_cache(maxsize=144)  # At most 288 MiB: the table of a 20-bit search, and ragged ends.
 def _table_chunk(seed: int, first: int, rows: int, columns: int) -> jax.Array:
     return jnp.asarray(table_rows(seed, first + np.arange(rows), columns, np.float32))
 

@@ -68,6 +68,9 @@ def _grid(target: Family, proposal: Family) -> tuple[np.ndarray, np.ndarray]:
     points = np.unique(points)
     points = np.concatenate([points, (points[1:] + points[:-1]) / 2, points[0] - reach, points[-1] + reach])
     points = np.unique(np.append(np.clip(points, low, high), [low, high]))
+    # At a finite end both densities may vanish, and the ratio is then a limit.
+    near = 2.0 ** -np.arange(1, 40)
+    points = np.unique([*points, *(low + (points[1] - low) * near), *(high - (high - points[-2]) * near)])
     return points[np.isfinite(points)], np.isinf([low, high])
 
 

@@ -95,7 +95,7 @@ def uniforms(seed: int, stream: int, count: int, start: int = 0) -> np.ndarray:
 def words_to_normals(words: np.ndarray, dtype: type = np.float64) -> np.ndarray:
     """Standard normals of the shape of ``words``: the Box-Muller pair of each pair along the last axis."""
     radius = np.sqrt(-2 * np.log(words_to_uniforms(words[..., 0::2]))).astype(dtype)
-    angle = (2 * np.pi * words_to_uniforms(words[..., 1::2])).astype(dtype)
+    angle: np.ndarray = (2 * np.pi * words_to_uniforms(words[..., 1::2])).astype(dtype)
     return np.stack([radius * np.cos(angle), radius * np.sin(angle)], axis=-1).reshape(words.shape)
 
 

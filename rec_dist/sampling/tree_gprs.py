@@ -66,7 +66,7 @@ def search(ratio: LineRatio, tree: Tree, elements: np.ndarray, max_steps: int) -
             return chosen._replace(steps=chosen.depths + 1)
         if len(going) < len(rows):
             ratio, interval = ratio.take(going), interval.take(going)
-            rows, elements, depths, paths, level, width, residual, lower, upper = (
-                part[going] for part in (rows, elements, depths, paths, level, width, residual, lower, upper)
-            )
+            rows, elements, depths, paths = rows[going], elements[going], depths[going], paths[going]
+            level, width, residual = level[going], width[going], residual[going]
+            lower, upper = lower[going], upper[going]
     return None

@@ -21,8 +21,8 @@ def test_the_winner_has_the_least_time_over_ratio(d, bits, threads):
         log_times.append(np.log(np.cumsum(waits) * 2**bits / count))
     # Signs belong to a block's place in the call, so they are read off one candidate and applied to all.
     rows = block_samples(np.arange(2**bits), d, bits, 7, 8)
-    reference = block_samples(np.zeros(2**bits, int), d, bits, 7, 8)
-    candidates = (rows / reference)[None] * reference[:3, None]
+    reference = block_samples(np.zeros(2**bits + 3, int), d, bits, 7, 8)
+    candidates = (rows / reference[:-3])[None] * reference[:3, None]
     log_ratios = (linear[:, None] * candidates - quadratic[:, None] * candidates**2 / 2).sum(axis=2)
     expected = (np.concatenate(log_times) - log_ratios).argmin(axis=1)
     assert search_blocks(quadratic, linear, bits, 7, 8, threads).tolist() == expected.tolist()

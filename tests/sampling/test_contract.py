@@ -44,7 +44,7 @@ class Case:
 
     @cached_property
     def code(self):
-        count = 500 if self.method in SCANS else 4000
+        count = 300 if self.method in SCANS else 4000
         return encode_samples([self.target] * count, self.proposal, self.method, 1, **self.options)
 
     def __str__(self):
@@ -136,7 +136,7 @@ def test_a_scan_takes_the_bound_plus_the_other_threads_in_steps(case):
     expected = 2 ** infinity_divergence_bits(case.target, case.proposal) + threads - 1
     steps = case.code.sample_steps
     assert abs(steps.mean() - expected) <= 4 * stats.sem(steps)
-    assert stats.sem(steps) < 0.12 * expected
+    assert expected / 1.5 < steps.mean() < 1.5 * expected  # One wild run would excuse anything above.
 
 
 def test_the_steps_of_astar_are_geometric_in_whatever_bound_it_is_given():

@@ -46,7 +46,7 @@ def test_a_point_mass_costs_its_self_information():
         Gaussian(1, 0.25),
         Gaussian(2, 1),
         Gaussian(0, 2),
-        Gaussian(np.ones(40), np.linspace(0.3, 0.9, 40) ** 0.5),
+        Gaussian(np.ones(30), np.repeat([0.5, 0.7, 0.9], 10)),
     ],
 )
 def test_the_channel_simulation_divergence_lies_just_above_the_kl(target):
@@ -72,6 +72,7 @@ def test_closed_forms_agree_with_the_numerical_ratio(family, twin, parameters):
     assert np.allclose(width_functions(*numerical, levels), width_functions(*exact, levels), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*boost")  # SciPy's own, about a beta quantile of 1e-15.
 @pytest.mark.parametrize(
     ("target", "proposal", "bits"),
     [

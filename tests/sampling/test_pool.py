@@ -82,8 +82,6 @@ def test_a_link_never_waits_and_hears_of_anothers_bound(pool):
 
 def test_the_bound_stops_a_thread_that_has_found_nothing(pool):
     # Alone, the second thread would expect 2^32 steps before it found anything.
-    ray.get(pool._bound.offer.remote(0, 0.0))
-
     class Rigged:
         def logpdf(self, x):
             return STANDARD.logpdf(x) + np.where(x == first_candidate, 32 * np.log(2), -np.inf)
@@ -152,7 +150,7 @@ def test_the_bound_actor_killed_in_mid_search_changes_nothing(pool, undisturbed,
 
 
 def test_an_error_in_an_actor_is_raised_as_itself_and_the_pool_goes_on(pool, undisturbed):
-    with pytest.raises(InputError, match="^the density ratio exceeds"):
+    with pytest.raises(InputError, match=r"^the density ratio exceeds"):
         pool.encode_sample(Gaussian(1, 0.25), STANDARD, bound_bits=1)
     assert same(pool.encode_sample(TARGET, STANDARD, seed=3, bound_bits=20), undisturbed)
 

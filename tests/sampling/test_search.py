@@ -152,7 +152,9 @@ def test_an_index_beyond_32_bits_is_found_coded_and_decoded():
     def scanner(search):  # Only the batch that holds it, since the ones before would take a minute.
         return [Scan(search.scan_batch(1, batch, 10.0), 0)]
 
-    code = encode([target], STANDARD, Options("astar", 9, threads=2), many=False, scanner=scanner)
+    code = encode(
+        [target], STANDARD, Options("astar", 9, threads=2, runtime_limit=2**36), many=False, scanner=scanner
+    )
     assert code.sample == point == decode_sample(code.data, STANDARD, "astar", 9, threads=2)
     assert code.steps > 2**34 and 34 < code.bits < 50
 
