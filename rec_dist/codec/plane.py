@@ -21,6 +21,7 @@ from rec_dist.model.pyramid_prior import WEIGHT_LEVELS, Model, load_model
 from rec_dist.records import LEVELS
 
 _COARSEST_SIDE = 6
+_EDGE_WEIGHT = 1.375
 VECTORS = ("tile", "group", "patch", "positional", "detail")
 """A level's vectors of latents in the order of coding. Each further pass adds one of details."""
 
@@ -37,12 +38,23 @@ def level_sizes(shape: Sequence[int], architecture: Architecture) -> list[tuple[
     return sizes
 
 
+def _weigh_far_edges(
+    bands: np.ndarray, size: tuple[int, int], architecture: Architecture, weight: float
+) -> np.ndarray:
+    """In place. At the end of an even length the wavelet magnifies errors, which would show as seams."""
+    if architecture.transform == "cdf97" and architecture.axes == 2:
+        rows = bands.shape[1] - (size[0] % 2 == 0)
+        bands[:, rows:] *= weight
+        bands[:, :rows, bands.shape[2] - (size[1] % 2 == 0) :] *= weight
+    return bands
+
+
 def decompose(plane: np.ndarray, architecture: Architecture) -> list[tuple[np.ndarray, np.ndarray]]:
     """The coarser image and the details of each level, from the finest."""
     levels, coarse = [], plane[None]
-    for _ in level_sizes(plane.shape, architecture)[1:]:
+    for size in level_sizes(plane.shape, architecture)[:-1]:
         coarse, bands = wavelet.analyse(coarse, architecture.transform, architecture.axes)
-        levels.append((coarse, bands))
+        levels.append((coarse, _weigh_far_edges(bands, size, architecture, _EDGE_WEIGHT)))
     return levels
 
 
@@ -84,6 +96,9 @@ def descend(
             coded = join(widen(whole, architecture.channels), widen(present, architecture.bands))
             seen = guides[number][1] if architecture.guides else None
             coefficients, parent = end.level(open_level(model, number, coarse, coded, parent, seen))
+        _weigh_far_edges(
+            coefficients[..., architecture.channels :], sizes[number], architecture, 1 / _EDGE_WEIGHT
+        )
         coarse = pyramid.finish(architecture, coefficients, sizes[number])
     return coarse[0, ..., :channels]
 

@@ -20,10 +20,9 @@ from rec_dist.records import LEVELS, Settings
 from rec_dist.sampling.blocks import MAX_BLOCK_BITS
 from rec_dist.sampling.randomness import check_unsigned
 
-_EFFORTS = {"fast": (256, 0), "default": (1024, 16), "best": (8192, 80)}
+_EFFORTS = {"fast": (256, 0), "default": (1536, 8), "best": (12288, 48)}
 """The width of the beam, and the fine-tuning steps of each level."""
 _ASTAR_BITS = 16
-_FEWEST_TUNED_POSITIONS = 1024
 _FLOAT32_RANGE = 2.0**16
 
 
@@ -63,6 +62,12 @@ class Effort:
 
 Observer = Callable[[Level, list[Head]], None]
 """Sees the heads of each level's walk."""
+
+
+def _worth_tuning(bands: np.ndarray, steps: int) -> bool:
+    """Time goes by a level's positions and gain by its bits, so a low effort passes over sparse levels."""
+    positions = bands[..., 0].size
+    return steps > 0 and positions >= 1024 and steps * np.count_nonzero(np.abs(bands) > 2) >= 0.6 * positions
 
 
 class _Encoder:
@@ -157,7 +162,7 @@ class _Encoder:
         )
         mean, log_std = level.propose(truth[..., architecture.channels :])
         weights = None
-        if self._effort.fit_steps and coarse[..., 0].size >= _FEWEST_TUNED_POSITIONS:
+        if _worth_tuning(bands, self._effort.fit_steps):
             weights, mean, log_std = self._tune(level, truth, mean, log_std)
         elif level.model.weight_latents(number):
             flags.write(0, 1)

@@ -132,10 +132,11 @@ class Tile:
 
     def choose_variant(self, step: float) -> None:
         """Take the layout of least estimated rate plus distortion near ``step``."""
-        costs = []
-        for self.variant in range(variants := LAYOUTS[self.signal.kind].variants(self.signal.shape)):
-            if variants == 1:
-                return
+        costs, variants = [], LAYOUTS[self.signal.kind].variants(self.signal.shape)
+        if variants == 1:
+            return
+        for variant in range(variants):
+            self.variant = variant
             own = self.estimate
             costs.append(
                 own.at(own.sizes, step) * 8 * np.log(2) + own.at(own.squared_errors, step) / step / step / 2

@@ -19,13 +19,11 @@ from rec_dist.model.pyramid import Architecture
 from rec_dist.model.pyramid_prior import WEIGHT_LEVELS
 from rec_dist.model.sensitivity import Head, hierarchy_posteriors, sensitivity
 
-_POSITIONAL_RATES = 0.15, 0.05
+_POSITIONAL_RATES = 0.1, 0.05
 _WEIGHT_RATE = 0.3
 """Of a latent's posterior standard deviation."""
 _LEAST_GAIN_NATS = 30.0
 """A weight level that promises less would not repay its lengths, flags and the search's loss."""
-_TRUST = 0.6
-"""The quadratic cost leaves out how latents overlap, so its minimum overshoots."""
 
 
 @dataclass(frozen=True)
@@ -132,7 +130,7 @@ class Refiner:
             used = bool(gain > _LEAST_GAIN_NATS - 0.1 * np.log(shrink).sum())
             self.worthwhile += [part] * used
             fields = [
-                used * _TRUST * mean / np.sqrt(variances[rank]),
+                used * mean / np.sqrt(variances[rank]),
                 np.log(shrink) / 2,
                 np.full(mean.shape, used),
             ]

@@ -8,6 +8,9 @@ import numpy as np
 from rec_dist.model import patches, pyramid
 from rec_dist.model.layers import join
 
+_OVERLAP = 3.0
+"""Outputs and latents overlap, which the factoring leaves out. Line searches find three times its curvature."""
+
 
 class Head(NamedTuple):
     """One head of the INR in a walk through a level, all ``[1, height, width, ...]``."""
@@ -33,9 +36,8 @@ class Sensitivity(NamedTuple):
         """Each patch's descent and curvature along each row of ``basis``: both ``[patches, latents]``."""
         columns = basis.transpose(2, 0, 1)
         lengths = ((columns @ self.moments) * columns).sum(axis=-1)
-        return self.descent.reshape(len(self.descent), -1) @ basis.reshape(
-            len(basis), -1
-        ).T, self.mass @ lengths
+        descent = self.descent.reshape(len(self.descent), -1) @ basis.reshape(len(basis), -1).T
+        return descent, _OVERLAP * self.mass @ lengths
 
 
 def _in_outputs(head: Head) -> tuple[np.ndarray, np.ndarray]:

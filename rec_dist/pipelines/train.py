@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rec_dist.actors.trainers import shard_group
+from rec_dist.codec.video_prior import with_still
 from rec_dist.errors import InputError
 from rec_dist.media.detect import is_media
 from rec_dist.model.prior import Prior
@@ -106,9 +107,7 @@ def train_pyramid(
                 saved_at = time.monotonic()
             report(run.step, cost)
         prior = to_prior(kind, recipe.architecture, run.weights, settings)
-        if not weight_tiles:
-            return prior
-        learned = learn_weight_prior(group.call, prior, recipe.architecture, weight_tiles)
-    return to_prior(
-        kind, recipe.architecture, run.weights | learned, settings | {"weight_tiles": weight_tiles}
-    )
+        if weight_tiles:
+            arrays = run.weights | learn_weight_prior(group.call, prior, recipe.architecture, weight_tiles)
+            prior = to_prior(kind, recipe.architecture, arrays, settings | {"weight_tiles": weight_tiles})
+    return with_still(prior, initial)

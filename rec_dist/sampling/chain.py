@@ -26,7 +26,7 @@ SEGMENT_BLOCKS = 2048
 """The history starts anew after so many blocks, so that segments can be searched apart, on threads."""
 
 _TABLE_SEED = 0x7265632D64697374
-_STRETCH = 0.86, 0.04
+_STRETCH = 0.95, 0.05
 
 
 @cache

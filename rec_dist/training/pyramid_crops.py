@@ -38,6 +38,8 @@ class Recipe:
     """In one batch."""
     tile_size: tuple[int, int] = (512, 512)
     """Of the crops from which the weight latents are learned."""
+    levels: int = 5
+    """Of each crop. The coarse network serves any further levels of a real tile too."""
 
 
 _MEMORY_SAMPLES = 2**29

@@ -16,7 +16,6 @@ from rec_dist.model import pyramid, wavelet
 from rec_dist.model.layers import Array, Weights, join
 from rec_dist.model.pyramid import Architecture
 
-TRAINED_LEVELS = 5
 _POSITIONAL_EXCESS = 1.1
 """The search loses more on positional latents than on details, whose information is easier to predict."""
 
@@ -54,11 +53,16 @@ def initial_weights(architecture: Architecture, seed: int) -> dict[str, np.ndarr
 
 
 def transform_batch(
-    architecture: Architecture, planes: np.ndarray, guides: Array, coded: np.ndarray, weight: np.ndarray
+    architecture: Architecture,
+    levels: int,
+    planes: np.ndarray,
+    guides: Array,
+    coded: np.ndarray,
+    weight: np.ndarray,
 ) -> Batch:
     """Only a third of the crops keep their finest level, which has most of the positions and few of the bits."""
     batch = Batch([], [], [], coded[:, None, None, :], weight)
-    for level in range(TRAINED_LEVELS):
+    for level in range(levels):
         kept = slice(None) if level else slice(-(-len(planes) // 3))
         planes, details = wavelet.analyse(planes, architecture.transform, architecture.axes)
         batch.coarse.append(planes[kept])
@@ -160,7 +164,7 @@ def draw_noise(
             ),
             "detail": details.shape,
         }
-        if level == TRAINED_LEVELS - 1:
+        if level == len(batch.details) - 1:
             shapes["coarse"] = batch.coarse[level].shape
         noise.append({name: random.standard_normal(shape, np.float32) for name, shape in shapes.items()})
     return noise
@@ -173,7 +177,7 @@ def objective(
     coarse, parent = batch.coarse[-1] + noise[-1]["coarse"] * batch.coded, None
     positions = batch.details[0].shape[1] * batch.details[0].shape[2] * 2**architecture.axes
     costs, mismatches = [], []
-    for level in reversed(range(TRAINED_LEVELS)):
+    for level in reversed(range(len(batch.details))):
         crops = len(batch.details[level])
         weights = pyramid.network_weights(architecture, arrays, level)
         parent = None if parent is None else parent[:crops]

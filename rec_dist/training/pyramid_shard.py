@@ -53,6 +53,6 @@ class PyramidShard:
             if guide is not None:
                 guides[index] = guide
         batch = pyramid_objective.transform_batch(
-            architecture, planes, guides if architecture.guides else None, coded, weights
+            architecture, self._recipe.levels, planes, guides if architecture.guides else None, coded, weights
         )
         return batch, pyramid_objective.draw_noise(architecture, batch, random)
