@@ -81,7 +81,7 @@ class BitWriter:
         self.write_count(2 * value if value >= 0 else -2 * value - 1, order)
 
     def write_rice(self, values: np.ndarray, orders: ArrayLike) -> None:
-        """Numbers from 0 up, of about ``2**orders``. All unary parts come first, so that reading is vectorised."""
+        """Numbers from 0 up, of about ``2**orders``. Unary parts come first, to be read in one go."""
         values = np.asarray(values, np.int64)
         quotients = values >> np.asarray(orders)
         excess = np.maximum(quotients - _UNARY_LIMIT, 0) + 1
@@ -214,7 +214,7 @@ class _Plans:
         self._checksums[slot] = zlib.crc32(bins.astype("<i2").tobytes(), self._checksums.get(slot, 0))
 
     def _checks(self) -> list[tuple[int, int, int]]:
-        """Level, value and width. A wrong plan spoils all finer ones too, so only the finest needs 16 bits."""
+        """Level, value and width. A wrong plan spoils all finer ones too, so only the finest needs 16."""
         widths = {level: 16 if level == min(self._checksums) else 8 for level in self._checksums}
         return [
             (level, value % (1 << widths[level]), widths[level]) for level, value in self._checksums.items()

@@ -15,7 +15,7 @@ def _differences(integers: np.ndarray) -> np.ndarray:
 
 
 def send(stream: BitWriter, coarse: np.ndarray) -> np.ndarray:
-    """Code ``[height, width, channels]``, each channel in the shortest of three ways, and return it decoded."""
+    """Code each channel in the shortest of three ways, and return the band as decoded."""
     integers = np.rint(coarse / _STEP).astype(np.int64)
     for channel in integers.transpose(2, 0, 1):
         flat, differences = channel.reshape(-1), _differences(channel).reshape(-1)

@@ -108,7 +108,7 @@ def _find(
         terms = np.zeros((2, *filled.shape), np.float32)
         terms[:, filled] = quadratic[own], linear[own]
         find = search.block_search or astar.search_blocks
-        found.append(find(*terms, blocks.bits, blocks.seed, stream, search.threads))
+        found.append(find(terms[0], terms[1], blocks.bits, blocks.seed, stream, search.threads))
     return np.concatenate(found)
 
 

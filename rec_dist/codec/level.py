@@ -14,7 +14,7 @@ from rec_dist.model.pyramid_prior import Model
 from rec_dist.model.sensitivity import Head
 
 Exchange = Callable[[int, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-"""``(pass, mask, mean, ln s)`` to the decoded distance from the mean. The last two and the result are masked."""
+"""``(pass, mask, mean, ln s)`` to the decoded distance from the mean, flat like the last two."""
 
 
 class Walked(NamedTuple):
@@ -39,7 +39,7 @@ class Level:
 
     @property
     def patches(self) -> patches.Patches:
-        return patches.Patches(*self.coarse.shape[1:3], self.model.architecture.axes)
+        return patches.Patches(self.coarse.shape[1], self.coarse.shape[2], self.model.architecture.axes)
 
     def in_float32(self) -> "Level":
         """For the encoder's own estimates, which no decoder has to reproduce."""
@@ -78,7 +78,7 @@ class Level:
             changes = patches.weight_changes(
                 weights, self.number, weight_latents, self.patches.groups
             ).astype(dtype)
-        decoded = np.zeros((1, height, width, architecture.bands), dtype)
+        decoded: np.ndarray = np.zeros((1, height, width, architecture.bands), dtype)
         surprise, features, heads = np.zeros_like(decoded), self.features, []
         size, across = self.patches.size, self.patches.grid[1]
 
@@ -107,7 +107,7 @@ class Level:
             return (pyramid.absorb(architecture, weights, index, *inputs),)
 
         for index, part in enumerate(architecture.passes):
-            own = slice(part.start, part.stop)
+            own, last = slice(part.start, part.stop), index == len(architecture.passes) - 1
             (filters,) = by_strips(partial(mix, index), height, width, halo=1)
             mean, log_scale, *seen = by_strips(partial(head, index, filters), height, width, unit=size[0])
             mask = self.coded[..., channels:][..., own] & pyramid.pass_mask(part, height, width)
@@ -117,7 +117,7 @@ class Level:
                 surprise[..., own][mask], decoded[..., own][mask] = distance, mean + distance
             if truth is not None:
                 heads.append(Head(seen[0], seen[1], filters, seen[2], mask, truth[..., channels:][..., own]))
-            (features,) = by_strips(partial(absorb, index, own), height, width, halo=2)
+            (features,) = by_strips(partial(absorb, index, own), height, width, halo=1 + last)
 
         correction, *seen = by_strips(
             partial(head, len(architecture.passes), None), height, width, unit=size[0]
@@ -144,4 +144,4 @@ def open_level(
         inputs = None if parent is None else parent[:, above], None if guide is None else guide[:, rows]
         return pyramid.context(architecture, weights, number, coarse[:, rows], *inputs)
 
-    return Level(model, number, coarse, coded, *by_strips(context, *coarse.shape[1:3], halo=4))
+    return Level(model, number, coarse, coded, *by_strips(context, coarse.shape[1], coarse.shape[2], halo=4))

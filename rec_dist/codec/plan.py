@@ -1,4 +1,4 @@
-"""Block plans. The decoder must cut the same blocks on every platform, so all past the bins is in integers."""
+"""Block plans. Every platform must cut the same blocks, so all past the bins is in integers."""
 
 from dataclasses import dataclass
 from math import gcd, isqrt
@@ -34,7 +34,8 @@ def to_bins(log_scale: np.ndarray, offset: int = 0) -> np.ndarray:
 def safe_offset(log_scale: np.ndarray) -> int:
     """The first offset of the bins that leaves every value clear of an edge.
 
-    Platforms differ by about 1e-13 in ``ln s``. The margin is as wide as most offsets allow, and at least 1e-9.
+    Platforms differ only in the last places of ``ln s``. The margin is as wide as most offsets allow, and
+    at least 1e-9.
     """
     margin = np.clip(0.1 / max(log_scale.size, 1), 1e-9 * BINS_PER_NAT, 1e-4)
     for offset in range(OFFSETS):

@@ -84,7 +84,7 @@ def descend(
     architecture, channels = model.architecture, shape[2]
     sizes = level_sizes(shape, architecture)
     if architecture.guides and finest < len(sizes) - 1:
-        empty = np.zeros((*shape[:2], architecture.guides * architecture.channels), model.dtype)
+        empty: np.ndarray = np.zeros((*shape[:2], architecture.guides * architecture.channels), model.dtype)
         guides = decompose(empty if guide is None else guide.astype(model.dtype), architecture)
     coarse, parent = widen(coarse[None], architecture.channels).astype(model.dtype), None
     for number in reversed(range(stop, len(sizes) - 1)):

@@ -67,7 +67,7 @@ Observer = Callable[[Level, list[Head]], None]
 def _worth_tuning(bands: np.ndarray, steps: int) -> bool:
     """Time goes by a level's positions and gain by its bits, so a low effort passes over sparse levels."""
     positions = bands[..., 0].size
-    return steps > 0 and positions >= 1024 and steps * np.count_nonzero(np.abs(bands) > 2) >= 0.6 * positions
+    return steps > 0 and positions >= 1024 and steps * int(np.sum(np.abs(bands) > 2)) >= 0.6 * positions
 
 
 class _Encoder:

@@ -84,7 +84,7 @@ def touch_up(planes: Sequence[np.ndarray], positions: np.ndarray, changes: np.nd
 
 
 def pack_verbatim(samples: np.ndarray) -> TileCode:
-    """The samples themselves under LZMA, which suits screenshots, line art and noise at high quality better."""
+    """The samples themselves under LZMA, which suits screenshots, line art and noise at high quality."""
     raw = samples.astype(samples.dtype.newbyteorder("<")).tobytes()
     return TileCode({_HEADER: _VERBATIM + lzma.compress(raw, lzma.FORMAT_RAW, filters=_LZMA)})
 

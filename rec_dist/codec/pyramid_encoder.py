@@ -77,7 +77,7 @@ class Attempt:
         return length + (length.bit_length() + 6) // 7
 
     def touched_up(self, count: int) -> "Attempt":
-        """With the ``count`` largest errors mended directly: a cheap way over the last hundredths to a target."""
+        """With the ``count`` largest errors mended directly: a cheap way to close in on a target."""
         stream, positions, changes = self._mends(count)
         return replace(self, planes=pyramid.touch_up(self.planes, positions, changes), touch_ups=stream)
 

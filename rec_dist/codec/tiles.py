@@ -31,7 +31,7 @@ def _other_codec(signal: Signal, prior: Prior) -> Any:
 
 
 def even_side(length: int, most: int) -> int:
-    """A side that leaves no sliver at the far edge, in whole cells of the coarsest level that previews read."""
+    """A side that leaves no sliver at the far edge, in multiples of 32 so that previews line up."""
     tiles = -(-length // most)
     return length if tiles == 1 else -(-length // (32 * tiles)) * 32
 

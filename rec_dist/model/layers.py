@@ -14,6 +14,8 @@ Array = Any
 """A NumPy or a JAX array."""
 Weights = Mapping[str, Array]
 
+_WINDOW_VALUES = 1 << 16
+
 
 def namespace(array: Array) -> Any:
     return array.__array_namespace__()
@@ -51,8 +53,14 @@ def convolve(x: Array, kernel: Array, padding: str = "constant") -> Array:
         x = namespace(x).pad(x, ((0, 0), (rows // 2,) * 2, (columns // 2,) * 2, (0, 0)), mode=padding)
     if isinstance(x, np.ndarray):
         windows = sliding_window_view(x, (rows, columns, channels), axis=(1, 2, 3))
-        flat = windows.reshape(*windows.shape[:3], -1)
-        return _product(flat, kernel.reshape(-1, outputs))
+        matrix, y = kernel.reshape(-1, outputs), np.empty((*windows.shape[:3], outputs), x.dtype)
+        # A few rows at a time, so that the copied windows never leave the CPU's cache.
+        stride = max(_WINDOW_VALUES // (windows.shape[2] * len(matrix)), 1)
+        for item in range(len(x)):
+            for row in range(0, y.shape[1], stride):
+                own = item, slice(row, row + stride)
+                np.matmul(windows[own].reshape(-1, len(matrix)), matrix, out=y[own].reshape(-1, outputs))
+        return y
     from jax import lax
 
     return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=("NHWC", "HWIO", "NHWC"))
@@ -68,7 +76,7 @@ def layer(weights: Weights, name: str, x: Array, padding: str = "constant") -> A
 
 
 def unfold(x: Array, rows: int) -> Array:
-    """Move channels into a grid ``rows`` times as high and twice as wide (a sub-pixel layer's second half)."""
+    """Move channels into a grid ``rows`` times as high and twice as wide, as a sub-pixel layer does."""
     batch, height, width, _ = x.shape
     cells = x.reshape(batch, height, width, rows, -1).transpose(0, 1, 3, 2, 4)
     return cells.reshape(batch, height * rows, width * 2, -1)

@@ -65,7 +65,7 @@ class _Audio:
 
     @staticmethod
     def _rotate(frames: np.ndarray, sign: int) -> None:
-        """Overlap neighbouring frames in place. A tile's two ends are left square, so that tiles stand alone."""
+        """Overlap neighbouring frames in place. The two ends stay square, so that tiles stand alone."""
         half = frames.shape[1] // 2
         angle = np.pi / 4 * (1 - (np.arange(half) + 0.5) / half)
         before, after = frames[:-1, : half - 1 : -1], frames[1:, :half]

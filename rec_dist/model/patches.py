@@ -52,7 +52,7 @@ def paste(patches: np.ndarray, size: tuple[int, int], height: int, width: int) -
 
 
 def weight_changes(weights: Weights, level: int, latents: list[Array], groups: Array) -> Array:
-    """``(tile + group + patch latent) · A`` for standard normal latents: ``[patches, hidden + 1, outputs]``."""
+    """``(tile + group + patch latent) · A`` of unit latents: ``[patches, hidden + 1, outputs]``."""
     spreads = namespace(latents[0]).exp(weights["log_std"][level])
     tile, group, patch = (latent * spread for latent, spread in zip(latents, spreads, strict=True))
     basis = weights["basis"]

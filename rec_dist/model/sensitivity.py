@@ -9,7 +9,7 @@ from rec_dist.model import patches, pyramid
 from rec_dist.model.layers import join
 
 _OVERLAP = 3.0
-"""Outputs and latents overlap, which the factoring leaves out. Line searches find three times its curvature."""
+"""Outputs and latents overlap, which the factoring leaves out. Line searches find this much more."""
 
 
 class Head(NamedTuple):

@@ -113,14 +113,14 @@ def _segment(
         scale = np.float32(_BUCKETS - 1) / reach
         counts[:] = 0
         for index in range(found):
-            counts[min(max(np.int32(child_cost[index] * scale), 0), _BUCKETS - 1)] += 1
+            counts[min(max(int(child_cost[index] * scale), 0), _BUCKETS - 1)] += 1
         edge, room = 0, width
         while edge < _BUCKETS and counts[edge] <= room:
             room -= counts[edge]
             edge += 1
         paths = 0
         for index in range(found):
-            bucket = min(max(np.int32(child_cost[index] * scale), 0), _BUCKETS - 1)
+            bucket = min(max(int(child_cost[index] * scale), 0), _BUCKETS - 1)
             if bucket == edge and room > 0:
                 room -= 1
                 bucket = -1
@@ -132,7 +132,7 @@ def _segment(
             next_recent[path] = recent[parent] << BLOCK_BITS | child[path] % _CHILDREN
             next_origin[path] = origin[parent]
         recent, next_recent, origin, next_origin = next_recent, recent, next_origin, origin
-        reach = np.float32(min(max(1.1 * (edge + 1) / scale, 0.8 * reach, 0.5), 50))
+        reach = np.float32(min(max(1.1 * (edge + 1) / float(scale), 0.8 * float(reach), 0.5), 50.0))
 
         if block % _SPAN == _SPAN - 1:
             for path in range(paths):

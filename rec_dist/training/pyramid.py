@@ -25,8 +25,8 @@ class Run:
     usual_norm: float = 0.0
 
     def checkpoint(self, kind: str, settings: Mapping[str, Any]) -> Prior:
-        header = {"preset": "checkpoint", "kind": kind, "settings": dict(settings)}
-        header |= {"step": self.step, "usual_norm": self.usual_norm}  # type: ignore[dict-item]
+        header: dict[str, Any] = {"preset": "checkpoint", "kind": kind, "settings": dict(settings)}
+        header |= {"step": self.step, "usual_norm": self.usual_norm}
         return Prior(header, self.weights | {_STATE + name: array for name, array in self.optimiser.items()})
 
 

@@ -85,7 +85,7 @@ class FileCrops:
         return replace(self, planes=planes)
 
     def draw(self, random: np.random.Generator, size: tuple[int, int]) -> Crop:
-        plane = self.planes[random.integers(len(self.planes))]
+        plane = self.planes[int(random.integers(len(self.planes)))]
         finest, coarsest = self.steps
         low, high = (finest / 6, finest) if random.random() < 1 / 8 else (finest, coarsest)
         step = math.exp(random.uniform(math.log(low), math.log(high)))
@@ -124,11 +124,11 @@ def _picture(plane: np.ndarray, size: tuple[int, int], random: np.random.Generat
         )
     else:
         crop = cut(plane, (side, side), random)
-    crop = np.rot90(crop[:: random.choice([-1, 1])], random.integers(4))
+    crop = np.rot90(crop[:: random.choice([-1, 1])], int(random.integers(4)))
     if crop.shape[2] == 3:
         # The training photos are vivid; many of users' are not.
         saturation = min(1.0, random.uniform(0.4, 1.5))
-        crop = crop[..., :1] if random.random() < 0.06 else crop * np.float32([1, saturation, saturation])
+        crop = crop[..., :1] if random.random() < 0.06 else crop * np.array([1, saturation, saturation], "f")
     return crop[: size[0], : size[1]]
 
 

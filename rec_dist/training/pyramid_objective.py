@@ -60,7 +60,7 @@ def transform_batch(
     coded: np.ndarray,
     weight: np.ndarray,
 ) -> Batch:
-    """Only a third of the crops keep their finest level, which has most of the positions and few of the bits."""
+    """Only a third of the crops keep their finest level, which has most positions and few bits."""
     batch = Batch([], [], [], coded[:, None, None, :], weight)
     for level in range(levels):
         kept = slice(None) if level else slice(-(-len(planes) // 3))

@@ -88,7 +88,7 @@ def _basis(seen: Sequence[Seen]) -> np.ndarray:
 
 
 def _variances(seen: Sequence[Seen]) -> tuple[np.ndarray, np.ndarray]:
-    """For the tile, group and patch latents: the prior's log standard deviation, and the mean KL as ``ln s``."""
+    """For each weight level: the prior's log standard deviation, and the mean KL as ``ln s``."""
     descent = np.concatenate([one.descent for one in seen])
     curvature = np.concatenate([one.curvature for one in seen])
     firsts = np.cumsum([0, *(one.groups[-1] + 1 for one in seen)])
@@ -97,7 +97,7 @@ def _variances(seen: Sequence[Seen]) -> tuple[np.ndarray, np.ndarray]:
         np.concatenate([one.groups + first for one, first in zip(seen, firsts, strict=False)]),
         np.arange(len(descent)),
     ]
-    log_std = -np.log([[0.3], [1], [3]] * (curvature.sum(axis=0) / len(seen) + 1e-3)) / 2
+    log_std = -np.log(np.array([[0.3], [1], [3]]) * (curvature.sum(axis=0) / len(seen) + 1e-3)) / 2
     for _ in range(_ROUNDS):
         posteriors = hierarchy_posteriors(descent, curvature, members, np.exp(2 * log_std))
         sums = [hierarchy.posterior_statistics(mean, np.log(variance) / 2) for mean, variance in posteriors]
@@ -119,7 +119,7 @@ def learn_weight_prior(
     seen = gather(range(split), None)
     bases = {coarse: _basis([one for one in seen if (one.level > 0) == coarse]) for coarse in (False, True)}
     seen = gather(range(split, max(tiles, split + 1)), bases)
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for coarse, basis in bases.items():
         network, learned = (
             architecture.network(coarse),
