@@ -131,6 +131,8 @@ def large(folder: Path, options: argparse.Namespace) -> None:
     for megapixels in options.megapixels:
         side = round(1000 * megapixels**0.5)
         picture = np.pad(photo, ((0, side - 512), (0, side - 512), (0, 0)), "symmetric")
+        if options.textured:
+            picture[options.textured :] = picture[:, options.textured :] = 128
         Image.fromarray(picture).save(folder / "large.png", compress_level=1)
         del picture
         encoding = measured(
@@ -168,6 +170,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, help="images, for workers and items")
     parser.add_argument("--effort", default="fast")
     parser.add_argument("--megapixels", type=float, nargs="+", default=[4, 100])
+    parser.add_argument("--textured", type=int, metavar="SIDE", help="for large: flat beyond this square")
     parser.add_argument("--quality", type=float, default=25, help="for seams")
     parser.add_argument("--keep", type=Path, help="a folder for the pictures that seams decodes")
     options = parser.parse_args()

@@ -99,27 +99,43 @@ def connect(
             options = {"address": "local", "include_dashboard": False, "num_cpus": cores, "num_gpus": gpus}
         with _ray_under(environment) as ray:
             stack.callback(ray.shutdown, wait_for_processes=True)
-            _initialise(ray, options, address)
+            started = _initialise(ray, options, address)
+        if not address:
+            from rec_dist.actors.janitor import start_janitor
+
+            janitor = start_janitor(home, started)
+            stack.callback(janitor.communicate, b"\n")
+            stack.callback(ray.shutdown, wait_for_processes=True)  # In good order, before the janitor acts.
         yield
 
 
-def _initialise(ray: Any, options: Mapping[str, Any], address: str | None) -> None:
+def _initialise(ray: Any, options: Mapping[str, Any], address: str | None) -> list[Any]:
+    """Returns the processes that Ray started."""
     import psutil
 
     earlier = set(psutil.Process().children())
+
+    def started() -> list[Any]:
+        found = []
+        for child in set(psutil.Process().children()) - earlier:
+            with suppress(psutil.Error):  # Another thread may have started something of its own meanwhile.
+                if any(part.startswith(os.path.dirname(ray.__file__)) for part in child.cmdline()):
+                    found += [child, *child.children(recursive=True)]
+        return found
+
     # A node gives its agents 15 s to start, which a busy machine or a cold disk can miss.
     for tries_left in reversed(range(1 if address else 3)):
         try:
             ray.init(**options, logging_level=logging.ERROR, log_to_driver=False)
-            return
+            break
         except Exception as error:  # Ray raises the base class itself.
-            for child in set(psutil.Process().children()) - earlier:
+            for process in started():
                 with suppress(psutil.Error):
-                    if any(part.startswith(os.path.dirname(ray.__file__)) for part in child.cmdline()):
-                        child.kill()
+                    process.kill()
             if not tries_left:
                 action = f"join the Ray cluster at {address}" if address else "start Ray"
                 raise RecDistError(f"cannot {action}: {' '.join(str(error).split())}") from error
+    return started()
 
 
 def _is_loopback(address: str) -> bool:
@@ -135,7 +151,7 @@ def _ray_under(environment: Mapping[str, str]) -> Iterator[Any]:
     try:
         import ray
         from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader
+        from ray._private.authentication.authentication_token_setup import AuthenticationTokenLoader
 
         def reread() -> None:  # Ray reads these once, on import, which may have been long ago.
             routable = ray_constants.env_bool(_ROUTABLE, sys.platform not in ("darwin", "win32"))

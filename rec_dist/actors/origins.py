@@ -184,7 +184,8 @@ class RowOrigin:
         from ray.data.block import BlockAccessor
 
         row = BlockAccessor.for_block(ray.get(self.block)).slice(self.row, self.row + 1, copy=False)
-        return ArrayOrigin(self.name, np.asarray(BlockAccessor.for_block(row).to_numpy(self.column)[0]))
+        column: Any = BlockAccessor.for_block(row).to_numpy(self.column)
+        return ArrayOrigin(self.name, np.asarray(column[0]))
 
 
 @dataclass

@@ -18,11 +18,14 @@ import numpy as np
 from rec_dist import limits
 from rec_dist.actors.origins import ArrayOrigin, FileOrigin, Origin, RowOrigin
 from rec_dist.errors import InputError, RecDistError
-from rec_dist.media.detect import has_media_suffix, is_media
+from rec_dist.media.detect import detect_format, has_media_suffix, is_media
 from rec_dist.storage.locations import Location
+from rec_dist.storage.store import is_store
 
 _WILDCARD = re.compile(r"[*?[]")
 _ARRAY_COLUMNS = ("image", "data", "array", "item")
+
+_Found = tuple[str, Origin | RecDistError]
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,7 @@ class Inputs:
             inputs = [inputs]
         elif not self.is_dataset and not isinstance(inputs, Iterable):
             raise InputError(f"cannot compress a {type(inputs).__name__}: pass paths, arrays or an iterator")
-        self._inputs = sorted(inputs, key=str) if isinstance(inputs, set | frozenset) else inputs
+        self._inputs: Any = sorted(inputs, key=str) if isinstance(inputs, set | frozenset) else inputs
         self._listed = isinstance(self._inputs, Collection) and not self.is_dataset
         self._frames, self._avoid = frames, avoid
         self.passed_over = 0
@@ -114,7 +117,7 @@ class Inputs:
         except (TypeError, ValueError):
             return InputError(f"{name}: a {type(value).__name__} is neither a path nor an array")
 
-    def _expand(self, location: Location) -> Iterator[tuple[str, Origin | RecDistError]]:
+    def _expand(self, location: Location) -> Iterator[_Found]:
         """The items at ``location``, each with its path below it, or "" for the location itself."""
         if location.bucket:
             found = self._objects(location)
@@ -126,31 +129,21 @@ class Inputs:
             found = iter([("", FileOrigin(location))])
         else:
             found = iter([("", InputError(f"{location}: No such file or directory"))])
-        empty = True
-        for empty, item in ((False, item) for item in found):  # noqa: B007
-            yield item
-        if empty:
-            yield "", InputError(f"{location}: has no files to compress")
+        yield next(found, ("", InputError(f"{location}: has no files to compress")))
+        yield from found
 
     def _is_one_item(self, folder: Path) -> bool:
         """A Zarr array is, and so is a folder of pictures that is to be a video."""
-        if (folder / "zarr.json").is_file() and not is_media(folder):
-            from rec_dist.storage.store import is_store
-
-            if is_store(Location(str(folder))):
-                return True  # The reader refuses it, where a walk would compress its codes again.
-        if is_media(folder.resolve()) or not self._frames:
-            return is_media(folder.resolve())
-        from rec_dist.media.detect import detect_format
-
+        # So is a store: the reader refuses it, where a walk would find nothing and not say why.
+        if is_media(folder.resolve()) or _holds_store(str(folder)):
+            return True
+        if not self._frames or not os.access(folder, os.R_OK | os.X_OK):
+            return False
         first = next((path for path in sorted(folder.iterdir()) if is_media(path)), None)
-        return first is not None and detect_format(first) not in ("stream", "npy", "zarr")
+        readable = first is not None and os.access(first, os.R_OK)
+        return first is not None and not (readable and detect_format(first) in ("stream", "npy", "zarr"))
 
-    def _walk(
-        self, folder: str, below: str, ancestors: tuple[str, ...]
-    ) -> Iterator[tuple[str, Origin | RecDistError]]:
-        from rec_dist.storage.store import is_store
-
+    def _walk(self, folder: str, below: str, ancestors: tuple[str, ...]) -> Iterator[_Found]:
         if (real := os.path.realpath(folder)) in ancestors:  # A link that leads back up.
             return
         try:
@@ -163,16 +156,16 @@ class Inputs:
             is_folder = os.path.isdir(path)
             if Location(path) == self._avoid:
                 continue
-            if name.startswith(".") or (is_folder and is_store(Location(path))):
+            if name.startswith(".") or (is_folder and _holds_store(path)):
                 self.passed_over += 1
             elif is_folder and not self._is_one_item(Path(path)):
                 yield from self._walk(path, f"{below}{name}/", (*ancestors, real))
-            elif is_folder or is_media(path) or (has_media_suffix(name) and not os.path.exists(path)):
+            elif is_folder or has_media_suffix(name) or is_media(path):  # The name saves opening most.
                 yield below + name, FileOrigin(Location(path))
             else:
                 self.passed_over += 1
 
-    def _matches(self, pattern: str) -> Iterator[tuple[str, Origin | RecDistError]]:
+    def _matches(self, pattern: str) -> Iterator[_Found]:
         root = os.path.dirname(_WILDCARD.split(pattern)[0])
         for path in sorted(glob.iglob(pattern, recursive=True)):
             path, below = os.path.normpath(path), os.path.relpath(path, root)
@@ -186,7 +179,7 @@ class Inputs:
             else:
                 self.passed_over += 1
 
-    def _objects(self, location: Location) -> Iterator[tuple[str, Origin | RecDistError]]:
+    def _objects(self, location: Location) -> Iterator[_Found]:
         root, pattern = location, "*"
         if _is_pattern(location):
             folder = _WILDCARD.split(location.path)[0].rpartition("/")[0]
@@ -212,7 +205,11 @@ def _is_path(value: object) -> bool:
 
 
 def _is_array(value: object) -> bool:
-    return hasattr(value, "shape") and hasattr(value, "dtype")
+    return hasattr(value, "__array_interface__") or (hasattr(value, "shape") and hasattr(value, "dtype"))
+
+
+def _holds_store(folder: str) -> bool:
+    return os.access(os.path.join(folder, "zarr.json"), os.R_OK) and is_store(Location(folder))
 
 
 def _is_pattern(location: Location) -> bool:
@@ -267,7 +264,7 @@ def _dataset_rows(dataset: Any) -> Iterator[Any]:
 def _describe_block(block: Any) -> tuple[str | None, list[str | None], list[str | None]]:
     from ray.data.block import BlockAccessor
 
-    rows = BlockAccessor.for_block(block)
+    rows: Any = BlockAccessor.for_block(block)
     columns = rows.column_names() if rows.num_rows() else []
 
     def texts(column: str) -> list[str | None]:

@@ -86,11 +86,10 @@ class Location:
     def read(self, limit: int | None = None) -> bytes | None:
         """The file's content, or None if there is no file. A file over ``limit`` bytes counts as damaged."""
         if self.bucket:
-            too_large = limit is not None and limit > _PIECE_BYTES and self._reaches(limit)
-            result = None if too_large else self._fetch(None)
-            if result and result.state != "value":
+            result = self._fetch(None)
+            if result.state != "value":
                 return None
-            if result and (limit is None or len(result.value) <= limit):
+            if limit is None or len(result.value) <= limit:
                 return bytes(result.value)
         else:
             try:

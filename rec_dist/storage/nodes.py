@@ -58,8 +58,9 @@ def damaged(node: Location) -> CorruptError:
 
 def typed(node: Location, record: Document, key: str, kind: type, element: type | None = None) -> Any:
     """A record's entry, which must be exactly of this type, as must a list's elements."""
-    value = record.get(key)
-    if type(value) is not kind or (element and not all(type(part) is element for part in value)):  # type: ignore[union-attr]
+    value: Any = record.get(key)
+    parts = value if isinstance(value, list) else []
+    if type(value) is not kind or not all(type(part) is element for part in parts):
         raise damaged(node)
     return value
 

@@ -74,7 +74,7 @@ def test_a_driver_that_is_stopped_leaves_no_process_and_resumes(ending, tmp_path
         command("encode", source, "-o", store, *FLAGS, "--workers", 1, "--quiet"),
         stderr=subprocess.PIPE,
         text=True,
-        start_new_session=True,
+        process_group=0,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A runner may have it ignored.
     ) as driver:
         try:
@@ -85,7 +85,7 @@ def test_a_driver_that_is_stopped_leaves_no_process_and_resumes(ending, tmp_path
             status = driver.wait(120)
         finally:
             driver.kill()
-        wait_for(lambda: not any(map(is_running, started)), 120)
+        wait_for(lambda: not any(map(is_running, started)), 30)
         if ending == signal.SIGINT:
             assert (status, driver.stderr.read()) == (130, "rec-dist: interrupted\n")
     assert len(started) > 2
