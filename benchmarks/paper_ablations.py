@@ -96,7 +96,7 @@ def measure(name: str, prior: Prior, photos: np.ndarray, variants: tuple[str, ..
 
 
 def thumbnails(options: argparse.Namespace) -> None:
-    photos = held_out(options, THUMBNAIL, 24)
+    photos = held_out(options, THUMBNAIL, 16)
     recombiner = trained("recombiner", THUMBNAIL, 1.0, options)
     measure("RECOMBINER", recombiner, photos, ("no refinement", "exact sample"))
     measure("COMBINER", trained("combiner", COMBINER, 1.0, options), photos)

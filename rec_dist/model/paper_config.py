@@ -169,7 +169,7 @@ CONFIGS = {
         items=24,
         batch_items=2,
         shrink=1,
-        rounds=120,
+        rounds=80,
         initial_beta=2.5e-7,
         beta_step=0.04,
     ),
