@@ -17,18 +17,20 @@ from round_trips import argument_parser, print_table, round_trips
 import rec_dist
 from rec_dist.media.video_colour import frame_to_rgb, reformat
 from rec_dist.pipelines.baselines import Coded
-from rec_dist.pipelines.baselines_compare import bd_rate, psnr
+from rec_dist.pipelines.baselines_compare import bd_rate
 from rec_dist.pipelines.baselines_video import VIDEO_CRFS, code_frames
 from rec_dist.storage.priors import read_prior, shipped_prior
 
 FRAMES = 33
-QUALITIES = (30, 40, 50, 60)
-STILL_QUALITIES = (35, 50, 65, 75)
+QUALITIES = (30, 45, 60)
+STILL_QUALITIES = (25, 45, 65)
 STILL_STRIDE = 8
 """Frames coded one by one cost much alike, so a sample of them will do."""
+LUMA = np.array([0.299, 0.587, 0.114])
+COLUMNS = (("x264", "RGB"), ("x265", "RGB"), ("x264", "luma"), ("x265", "luma"))
 
-Curve = list[tuple[float, float]]
-"""Bits a pixel and PSNR."""
+Curve = list[tuple[float, float, float]]
+"""Bits a pixel, and the PSNR of RGB and of luma."""
 
 
 def first_frames(path: Path) -> list[av.VideoFrame]:
@@ -36,10 +38,12 @@ def first_frames(path: Path) -> list[av.VideoFrame]:
         return list(islice(container.decode(video=0), FRAMES))
 
 
-def point(samples: np.ndarray, coded: Coded) -> tuple[float, float]:
+def point(samples: np.ndarray, coded: Coded) -> tuple[float, float, float]:
     """PSNR is of the mean squared error over all frames, which are taken one at a time to spare memory."""
-    errors = [10 ** (-psnr(one, other, 255) / 10) for one, other in zip(samples, coded.decoded, strict=True)]
-    return 24 * coded.size / samples.size, float(-10 * np.log10(np.mean(errors)))
+    differences = (np.subtract(*pair, dtype=float) for pair in zip(samples, coded.decoded, strict=True))
+    errors = np.mean([(np.mean(error**2), np.mean((error @ LUMA) ** 2)) for error in differences], axis=0)
+    rgb, luma = 10 * np.log10(255**2 / errors)
+    return 24 * coded.size / samples.size, rgb, luma
 
 
 def ours(samples: np.ndarray, options: argparse.Namespace) -> Curve:
@@ -87,8 +91,9 @@ def measure(path: Path, options: argparse.Namespace) -> dict[str, Curve]:
     }
 
 
-def change(reference: Curve, curve: Curve) -> float:
-    return bd_rate(*zip(*reference, strict=True), *zip(*curve, strict=True))
+def change(curves: dict[str, Curve], reference: str, metric: str = "RGB") -> float:
+    columns = [0, 1 if metric == "RGB" else 2]
+    return bd_rate(*np.array(curves[reference]).T[columns], *np.array(curves["rec-dist"]).T[columns])
 
 
 def compare(options: argparse.Namespace) -> None:
@@ -96,24 +101,21 @@ def compare(options: argparse.Namespace) -> None:
         path for path in sorted(options.folder.iterdir()) if any(part in path.name for part in options.clips)
     ]
     clips = {path.stem: measure(path, options) for path in paths}
-    pairs = (("x264", "rec-dist"), ("x265", "rec-dist"), ("x264", "x265"))
-    rows = {
-        name: [change(curves[one], curves[other]) for one, other in pairs] for name, curves in clips.items()
-    }
+    rows = {name: [change(curves, *column) for column in COLUMNS] for name, curves in clips.items()}
     rows["Mean"] = np.mean(list(rows.values()), axis=0).tolist()
-    heads = [f"{other} against {one}" for one, other in pairs]
+    heads = [f"Against {reference}, {metric}" for reference, metric in COLUMNS]
     print_table(
         ["BD-rate", *heads], ([name, *(f"{value:+.1f}%" for value in row)] for name, row in rows.items())
     )
     points = (
-        [name, *(f"{bpp:.4f}, {db:.2f}" for bpp, db in curves["rec-dist"])] for name, curves in clips.items()
+        [name, *(f"{bpp:.4f}, {db:.2f}" for bpp, db, _ in curves["rec-dist"])]
+        for name, curves in clips.items()
     )
     print_table(["bpp, dB", *(f"Quality {quality}" for quality in options.qualities)], points)
     for name, curves in clips.items():
         if "frame by frame" in curves:
-            print(
-                f"\n{name} against frame by frame: {change(curves['frame by frame'], curves['rec-dist']):+.1f}%"
-            )
+            saving = change(curves, "frame by frame")
+            print(f"\n{name} against frame by frame: {saving:+.1f}%")
 
 
 def speed(options: argparse.Namespace) -> None:
@@ -145,9 +147,7 @@ def speed(options: argparse.Namespace) -> None:
             step()
             by_clock, by_core = megapixels / ([time.perf_counter(), time.process_time()] - started)
             gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-            print(
-                f"{name} {options.timing}: {by_clock:.3f} MP/s, {by_core:.3f} MP a CPU second, {gigabytes:.2f} GB"
-            )
+            print(f"{name}: {by_clock:.3f} MP/s ({by_core:.3f} by CPU time), {gigabytes:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from rec_dist.records import LEVELS
 _THRESHOLD = 2.6
 """In steps. A smaller coefficient is not worth its bits."""
 _BIN = 3.3
-_LEVEL_BITS = 14
+_LEVEL_BITS = 35
 """About what a level's flags and counts take."""
 _LEAST_GAIN_BITS = 2e-4
 """For each pixel of a level. Less than this is not worth the time that its networks take."""

@@ -17,12 +17,8 @@ from rec_dist.codec.video_order import Link, Picture, References, cell_means, co
 from rec_dist.codec.video_side import SideWriter
 from rec_dist.model.motion import BOTH, CELL, FIRST, predict, still_field
 
-_RECODING = 1.0
-"""How readily a frame codes again what its references got wrong, for a given residual."""
-_STRENGTH = 0.5
-"""The step goes as the weight to minus this power."""
 _MOST_NUDGE = 2.0
-_SIZE_RATIO, _ERROR_RATIO = 0.68, 1.15
+_SIZE_RATIO = 0.68
 """Of the real codec to its stand-in, on the training clips."""
 _HEADER_BYTES = 40
 _CARRIED_ERROR = 0.7
@@ -87,7 +83,8 @@ class Lookahead:
         glimpse = self._glimpses[link.frame]
         if glimpse.field is None or glimpse.energy is None:
             return
-        copied = weight / (1 + _RECODING * glimpse.energy * weight / step**2)
+        # The further a residual is above the frame's own step, the more of the inherited error is coded away.
+        copied = weight / (1 + glimpse.energy * weight / step**2)
         for slot, reference in enumerate(link.pair):
             use, vectors = glimpse.field[..., 0], glimpse.field[..., 1 + 2 * slot : 3 + 2 * slot]
             moved = np.indices(self._cells) + np.moveaxis(vectors + 2 * CELL, -1, 0) // (4 * CELL)
@@ -108,7 +105,7 @@ class Lookahead:
     def fineness(self, step: float) -> np.ndarray:
         """By how many octaves each square of each frame's map is to be coded finer than ``step``."""
         side = map_side(*self._samples.shape[1:3])
-        return np.stack([_STRENGTH * np.log2(cell_means(weight, side)) for weight in self.weights(step)])
+        return np.stack([np.log2(cell_means(weight, side)) / 2 for weight in self.weights(step)])
 
     def nudges(self, step: float) -> dict[int, np.ndarray]:
         """What moves each reference to the weighted mean of the frames that copy it, in steps."""
@@ -149,7 +146,7 @@ class Lookahead:
                 # At fine steps all is coded again, and nothing inherited.
                 room = max(0.0, 1 - errors[frame] / (self._samples[0].size * steps[frame] ** 2))
                 errors[frame] += _CARRIED_ERROR * room * errors[list(link.references)].mean()
-        return sizes, errors * _ERROR_RATIO
+        return sizes, errors
 
     def curves(self, finest: float, coarsest: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Steps about an octave apart, and the forecast at each: ``[steps, frames in coding order]``."""

@@ -14,10 +14,8 @@ from rec_dist.model.motion_search import Brightness, Prices, search_motion
 from rec_dist.records import Signal
 
 KEY_DISTANCE = 16
-_SATURATION = 16.0
+_SATURATION = 32.0
 """See ``search_motion``."""
-_MOTION_THRIFT = 0.7
-"""The search sees only one block's brightness; colour and later blocks gain from a good vector too."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +120,7 @@ class References:
         """Leaves and field for a picture whose cells will be coded at ``steps[rows, columns]``."""
         link = target.link
         first, second = (self._pictures[frame].brightness for frame in link.pair)
-        tolerance = _MOTION_THRIFT * 2 * np.log(2) * steps**2
+        tolerance = 2 * np.log(2) * steps**2
         inherited = self.inherited(link)
         return search_motion(
             target.brightness,

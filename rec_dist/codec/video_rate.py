@@ -1,8 +1,8 @@
 """Bring a video tile to a size or a squared error.
 
-A forecast gives the step. Each coded frame corrects the forecast, and so the step of those still to come.
-The last few frames are coded again until the total lands. If it cannot, the tile is done again, with what
-each frame really took as the forecast.
+A forecast gives the step. For a size, each coded frame corrects the forecast, and so the step of those still
+to come. The last few frames are coded again until the total lands. If it cannot, the tile is done again, with
+what each frame really took as the forecast.
 """
 
 from dataclasses import dataclass, replace
@@ -13,9 +13,14 @@ from rec_dist.codec.video_encoder import FrameEncoder, Job
 from rec_dist.errors import TargetError
 
 _REACHES = (1.4, 1.2, 1.08)
-"""In each attempt, by what factor a frame's step may leave the tile's. Later attempts do not steer."""
+"""In each attempt, by what factor a frame's step may leave the tile's. Later attempts do not steer.
+
+Nor do attempts at an error: later frames inherit most of theirs, whatever their own step.
+"""
 _MOST_ATTEMPTS = 12
 _TAIL_SHARE, _TAIL_REACH, _TAIL_TRIES = 8, 3.0, 5
+_ERROR_DAMPING = 0.2
+"""Real errors rise faster with the step than forecast ones, so a first correction goes this much too far."""
 _TRUST = 0.05
 """The forecast counts as much as this share of the tile, really coded."""
 
@@ -159,17 +164,18 @@ def encode_to_target(job: Job, target: Target) -> FrameEncoder:
         # While every attempt is over the limit, each aims further under it.
         caution = 1.0 if misses < len(_REACHES) else 1 - 0.01 * 2 ** min(misses - len(_REACHES), 6)
         step = _between(unsteered, target.aim) or forecast.step_for(target.aim * caution)
+        if number == 1 and not target.by_size:
+            step *= np.clip(unsteered[0][0] / step, 0.5, 2) ** _ERROR_DAMPING
         if misses == _MOST_ATTEMPTS - 1:
             step = target.coarsest if target.by_size else target.finest
         if not 1 / 1.5 < step / job.step < 1.5 or not number:
             job = replace(job, step=step)
-        encoder, total = _attempt(
-            job, target, forecast, step, _REACHES[number] if number < len(_REACHES) else 1.0
-        )
+        reach = _REACHES[number] if target.by_size and number < len(_REACHES) else 1.0
+        encoder, total = _attempt(job, target, forecast, step, reach)
         if target.lands(encoder):
             return encoder
         attempts.append(encoder)
-        if number >= len(_REACHES) - 1 or len(job.samples) < 3:
+        if reach < 1.1 or len(job.samples) < 3:
             unsteered.append((step, total))
         over = target.total(encoder) > target.limit
         misses = misses + 1 if over and misses == number else 0

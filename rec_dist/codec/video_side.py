@@ -40,19 +40,23 @@ class _Counts:
     """How often each symbol has come. Frames near their references move less, and are counted apart."""
 
     def __init__(self) -> None:
-        self._tables: dict[tuple[str, int], np.ndarray] = {}
+        self._tables: dict[tuple[str, int], list[int]] = {}
 
-    def table(self, name: str, distance: int) -> np.ndarray:
+    def table(self, name: str, distance: int) -> list[int]:
         key = (name, min((distance - 1).bit_length(), 2))
         if key not in self._tables:
-            self._tables[key] = np.array(_FIRST_COUNTS[name], np.float64)
+            self._tables[key] = list(_FIRST_COUNTS[name])
         return self._tables[key]
 
-    def note(self, name: str, distance: int, symbol: int) -> None:
-        counts = self.table(name, distance)
-        counts[symbol] += _INCREMENT
-        if counts.sum() > _MEMORY:
-            counts[:] = np.ceil(counts / 2)
+
+def _note(counts: list[int], symbol: int) -> None:
+    counts[symbol] += _INCREMENT
+    if sum(counts) > _MEMORY:
+        counts[:] = [(count + 1) // 2 for count in counts]
+
+
+def _model(counts: list[int]) -> object:
+    return _models.Categorical(np.array(counts, np.float64), perfect=False)
 
 
 def _walk(shape: tuple[int, ...], is_split: Callable[[str, int], int]) -> Iterator[tuple[int, int, int]]:
@@ -90,14 +94,14 @@ class SideWriter:
     def prices(self, distance: int) -> Prices:
         """What each symbol would cost now."""
         tables = [self._counts.table(name, distance) for name in _TREE_COUNTS]
-        *splits, candidate, change, magnitude = (np.log2(counts.sum() / counts) for counts in tables)
+        *splits, candidate, change, magnitude = (np.log2(np.divide(sum(counts), counts)) for counts in tables)
         return Prices(np.array(splits), candidate, change, magnitude)
 
     def symbol(self, name: str, distance: int, symbol: int) -> int:
         counts = self._counts.table(name, distance)
-        self._encoder.encode(int(symbol), _models.Categorical(counts, perfect=False))
-        self.bits += math.log2(counts.sum() / counts[int(symbol)])
-        self._counts.note(name, distance, int(symbol))
+        self._encoder.encode(int(symbol), _model(counts))
+        self.bits += math.log2(sum(counts) / counts[int(symbol)])
+        _note(counts, int(symbol))
         return symbol
 
     def number(self, name: str, distance: int, value: int) -> None:
@@ -129,8 +133,9 @@ class SideReader:
         self._decoder = constriction.stream.queue.RangeDecoder(np.frombuffer(data, "<u4").astype(np.uint32))
 
     def symbol(self, name: str, distance: int) -> int:
-        symbol = self._decode(_models.Categorical(self._counts.table(name, distance), perfect=False))
-        self._counts.note(name, distance, symbol)
+        counts = self._counts.table(name, distance)
+        symbol = self._decode(_model(counts))
+        _note(counts, symbol)
         return symbol
 
     def number(self, name: str, distance: int) -> int:
