@@ -54,7 +54,9 @@ def advance(call: Callable[..., list[Any]], run: Run, steps: int, learning_rate:
     """Step until ``run.step`` is ``steps``, and yield each step's cost in nats for each position."""
     while run.step < steps:
         results = [result for shard in call("gradients", run.weights, run.step) for result in shard]
-        gradients = {name: sum(result[0][name] for result in results) / len(results) for name in run.weights}
+        gradients = {
+            name: sum(result[0][name] for result in results) / len(results) for name in sorted(run.weights)
+        }
         norm = float(np.sqrt(sum(np.square(gradient).sum() for gradient in gradients.values())))
         if np.isfinite(norm) and norm > 0:
             # Rare crops, such as text at a fine step, have gradients that would undo many steps.

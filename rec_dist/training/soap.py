@@ -37,7 +37,7 @@ def _refresh_basis(state: dict[str, np.ndarray], name: str, axis: int, first: bo
     # One step of power iteration moves each direction a little, so Adam's second moments stay valid.
     moved = covariance @ basis
     order = np.argsort(-np.einsum("ij,ij->j", basis, moved))
-    state[f"{name}:{side}_basis"] = np.linalg.qr(moved[:, order])[0]
+    state[f"{name}:{side}_basis"] = np.ascontiguousarray(np.linalg.qr(moved[:, order])[0])
     state[f"{name}:second"] = np.take(state[f"{name}:second"], order, axis=axis)
 
 

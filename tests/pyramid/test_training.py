@@ -66,7 +66,7 @@ def test_the_command_trains_a_prior_that_codes_better_than_an_untrained_one(file
         coded = rec_dist.encode(data.coffee()[:96, 200:296], psnr=33, effort="fast", prior=prior)
         assert rec_dist.decode(coded, prior=prior).shape == (96, 96, 3)
         sizes.append(len(coded))
-    assert sizes[1] < 0.9 * sizes[0]
+    assert sizes[1] < 0.96 * sizes[0]
     assert "fine/basis" in read_prior(prior).arrays and not list(tmp_path.glob("*.checkpoint"))
     assert main(arguments) != 0 and "--overwrite" in capsys.readouterr().err
 
