@@ -164,7 +164,10 @@ class BitReader:
         return np.diff(totals[np.cumsum(widths)], prepend=0)
 
     def read_count(self, order: int = 0) -> int:
-        width = int(self._unary(1)[0]) + order
+        ahead = self._bits[self._position : self._position + 65].tobytes()
+        zeros = len(ahead) - len(ahead.lstrip(b"\0"))
+        self._take(zeros + 1)
+        width = zeros + order
         if width > 64:
             raise CorruptError("a tile's code holds a number that is too large")
         return (1 << width | self.read(width)) - (1 << order)

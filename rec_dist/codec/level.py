@@ -112,9 +112,13 @@ class Level:
             mean, log_scale, *seen = by_strips(partial(head, index, filters), height, width, unit=size[0])
             mask = self.coded[..., channels:][..., own] & pyramid.pass_mask(part, height, width)
             if mask.any():
-                mean = mean[mask]
-                distance = exchange(index, mask, mean, log_scale[mask])
-                surprise[..., own][mask], decoded[..., own][mask] = distance, mean + distance
+                # Lists of positions are several times quicker than masks on these strided arrays.
+                cells = slice(None) if mask.all() else np.flatnonzero(mask)
+                mean, spread = mean.reshape(-1)[cells], np.zeros(mask.shape, dtype)
+                distance = exchange(index, mask, mean, log_scale.reshape(-1)[cells])
+                for whole, values in ((surprise, distance), (decoded, mean + distance)):
+                    spread.reshape(-1)[cells] = values
+                    whole[..., own] += spread
             if truth is not None:
                 heads.append(Head(seen[0], seen[1], filters, seen[2], mask, truth[..., channels:][..., own]))
             (features,) = by_strips(partial(absorb, index, own), height, width, halo=1 + last)

@@ -43,7 +43,7 @@ def posterior_statistics(mean: Array, log_std: Array) -> Statistics:
 
 
 def merge_statistics(parts: Sequence[Statistics]) -> Statistics:
-    return Statistics(*(sum(values) for values in zip(*parts, strict=True)))
+    return Statistics._make(sum(values) for values in zip(*parts, strict=True))
 
 
 def update_prior(statistics: Statistics, zero_mean: bool = False) -> tuple[np.ndarray, np.ndarray]:

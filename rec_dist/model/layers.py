@@ -1,36 +1,30 @@
 """Layers on ``[batch, height, width, channels]`` that take NumPy and JAX arrays alike.
 
-Training and fine-tuning differentiate them with JAX. Coding runs them in NumPy, which takes
-any shape without compiling and lets a decoder start without importing JAX.
+Training and fine-tuning differentiate them with JAX. Coding runs them on NumPy arrays, which takes
+any shape without compiling anew and lets a decoder start without importing JAX.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 Array = Any
 """A NumPy or a JAX array."""
 Weights = Mapping[str, Array]
-
-_WINDOW_VALUES = 1 << 16
 
 
 def namespace(array: Array) -> Any:
     return array.__array_namespace__()
 
 
-def relu(x: Array) -> Array:
-    if isinstance(x, np.ndarray):
-        return np.maximum(x, 0)
-    return namespace(x).where(x > 0, x, 0)  # Cheaper to differentiate than a maximum, which splits ties.
-
-
 def magnitude(x: Array) -> Array:
     """``ln(1 + |x|)``: coefficients span many orders of magnitude."""
-    xp = namespace(x)
-    return xp.log(1 + xp.abs(x))
+    if isinstance(x, np.ndarray):
+        sizes = np.abs(x)
+        sizes += 1
+        return np.log(sizes, out=sizes)
+    return namespace(x).log(1 + abs(x))
 
 
 def squash(x: Array) -> Array:
@@ -42,37 +36,35 @@ def join(*arrays: Array) -> Array:
     return namespace(arrays[0]).concatenate(arrays, axis=-1)
 
 
-def _product(x: Array, matrix: Array) -> Array:
-    return (x.reshape(-1, x.shape[-1]) @ matrix).reshape(*x.shape[:-1], -1)
+def layer(
+    weights: Weights,
+    name: str,
+    x: Array,
+    padding: str = "constant",
+    plus: Array = None,
+    rectify: bool = False,
+) -> Array:
+    """A dense layer, or a correlation with a ``[rows, columns, in, out]`` kernel, with any bias it has.
 
+    ``padding`` is ``"constant"``, ``"edge"`` or ``"none"``. ``plus`` is added before ``rectify``, a ReLU.
+    """
+    kernel, bias = weights[name], weights.get(f"{name}.bias")
+    if isinstance(x, np.ndarray) and isinstance(kernel, np.ndarray):
+        from rec_dist.model.layer_kernel import apply_layer
 
-def convolve(x: Array, kernel: Array, padding: str = "constant") -> Array:
-    """Correlate with a ``[rows, columns, in, out]`` kernel. ``padding`` is a ``pad`` mode, or ``"none"``."""
-    rows, columns, channels, outputs = kernel.shape
-    if padding != "none":
-        x = namespace(x).pad(x, ((0, 0), (rows // 2,) * 2, (columns // 2,) * 2, (0, 0)), mode=padding)
-    if isinstance(x, np.ndarray):
-        windows = sliding_window_view(x, (rows, columns, channels), axis=(1, 2, 3))
-        matrix, y = kernel.reshape(-1, outputs), np.empty((*windows.shape[:3], outputs), x.dtype)
-        # A few rows at a time, so that the copied windows never leave the CPU's cache.
-        stride = max(_WINDOW_VALUES // (windows.shape[2] * len(matrix)), 1)
-        for item in range(len(x)):
-            for row in range(0, y.shape[1], stride):
-                own = item, slice(row, row + stride)
-                np.matmul(windows[own].reshape(-1, len(matrix)), matrix, out=y[own].reshape(-1, outputs))
-        return y
+        return apply_layer(x, kernel, bias, padding, plus, rectify)
     from jax import lax
+    from jax import numpy as jnp
 
-    return lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=("NHWC", "HWIO", "NHWC"))
-
-
-def layer(weights: Weights, name: str, x: Array, padding: str = "constant") -> Array:
-    """A dense layer or a convolution, by the rank of its weights, with its bias if it has one."""
-    kernel = weights[name]
-    y = _product(x, kernel) if kernel.ndim == 2 else convolve(x, kernel, padding)
-    if f"{name}.bias" in weights:
-        y += weights[f"{name}.bias"]
-    return y
+    if kernel.ndim == 2:
+        y = (x.reshape(-1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
+    else:
+        if padding != "none":
+            x = jnp.pad(x, ((0, 0), *((side // 2,) * 2 for side in kernel.shape[:2]), (0, 0)), mode=padding)
+        y = lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=("NHWC", "HWIO", "NHWC"))
+    for term in (bias, plus):
+        y = y if term is None else y + term
+    return jnp.where(y > 0, y, 0) if rectify else y  # Cheaper to differentiate than a maximum.
 
 
 def unfold(x: Array, rows: int) -> Array:

@@ -4,7 +4,7 @@ Numba unrolls a loop of eight into scalar code, which is several times slower.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
@@ -16,8 +16,7 @@ _SAMPLES = ir.VectorType(ir.IntType(16), CELL)
 _FLOATS = ir.VectorType(ir.FloatType(), CELL)
 
 
-@intrinsic
-def cell_error(_: Any, target: Any, one: Any, other: Any) -> tuple[Any, Callable[..., Any]]:
+def _cell_error(_: Any, target: Any, one: Any, other: Any) -> tuple[Any, Callable[..., Any]]:
     """The sum over a cell of ``(target - (one + other) / 2)²``, for samples of up to 13 bits.
 
     Each argument is ``(contiguous int16 array, flat index of the corner, distance between rows)``.
@@ -42,3 +41,6 @@ def cell_error(_: Any, target: Any, one: Any, other: Any) -> tuple[Any, Callable
         return builder.fmul(lanes[0], ir.FloatType()(0.25))
 
     return types.float32(target, one, other), generate
+
+
+cell_error: Callable[..., float] = cast(Any, intrinsic(_cell_error))

@@ -4,7 +4,7 @@ Only the encoder runs this, so it is free to be approximate.
 """
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit, uintp
@@ -176,7 +176,10 @@ def _locate(phases: np.ndarray, row: int, column: int, y: int, x: int) -> tuple[
 
 
 # These two allocate nothing, and counting references to their arguments would take most of their time.
-@njit(cache=True, nogil=True, fastmath=True, _nrt=False)
+_UNCOUNTED: dict[str, Any] = {"cache": True, "nogil": True, "_nrt": False}
+
+
+@njit(fastmath=True, **_UNCOUNTED)
 def _cost(problem: _Problem, prices: Prices, motions: np.ndarray, leaf: np.ndarray, limit: float) -> float:
     """A leaf's cost in bits, or any value from ``limit`` up if it is that dear."""
     target, first, second, inherited, mirror, precision, saturation = problem
@@ -200,7 +203,7 @@ def _cost(problem: _Problem, prices: Prices, motions: np.ndarray, leaf: np.ndarr
     return bits
 
 
-@njit(cache=True, nogil=True, _nrt=False)
+@njit(**_UNCOUNTED)
 def _descend(problem: _Problem, prices: Prices, motions: np.ndarray, leaf: np.ndarray, cost: float) -> float:
     """Move a leaf's deltas downhill, in ever smaller strides."""
     for stride in (4, 2, 1):

@@ -26,7 +26,6 @@ from rec_dist.model.layers import (
     layer,
     magnitude,
     namespace,
-    relu,
     squash,
     unfold,
 )
@@ -140,13 +139,18 @@ def network_weights(architecture: Architecture, arrays: Weights, level: int) -> 
 
 def pass_mask(part: Pass, height: int, width: int) -> np.ndarray:
     """The positions of a pass: ``[height, width, 1]``."""
-    colour = (np.arange(height)[:, None] + np.arange(width)) % 2
-    return ((colour == part.parity) | (part.parity < 0))[..., None]
+    black = (np.arange(height) % 2 == 1)[:, None] ^ (np.arange(width) % 2 == 1)
+    return ((black == (part.parity == 1)) | (part.parity < 0))[..., None]
+
+
+def _signed_and_not(x: Array) -> Array:
+    sizes = magnitude(x)
+    return join(namespace(x).copysign(sizes, x), sizes)
 
 
 def _block(weights: Weights, name: str, features: Array) -> Array:
-    near = layer(weights, f"{name}.near", layer(weights, f"{name}.in", features))
-    return features + layer(weights, f"{name}.out", relu(near))
+    near = layer(weights, f"{name}.near", layer(weights, f"{name}.in", features), rectify=True)
+    return layer(weights, f"{name}.out", near, plus=features)
 
 
 def context(
@@ -156,31 +160,29 @@ def context(
     height, width = coarse.shape[1:3]
     probes = architecture.widths(level).features // 2
     filtered = layer(weights, "probe", coarse, padding="edge")
-    linear, squashed = filtered[..., probes:], squash(filtered[..., :probes])
-    features = layer(weights, "stem", join(squashed, abs(squashed)))
-    if level:
-        features += weights["level"][min(level - 1, 2)]
+    linear = filtered[..., probes:]
+    known = weights["level"][min(level - 1, 2)] if level else None
     if parent is not None:
-        features += unfold(layer(weights, "parent", parent), architecture.axes)[:, :height, :width]
+        inherited = unfold(layer(weights, "parent", parent), architecture.axes)[:, :height, :width]
+        known = inherited if known is None else inherited + known
     if guide is not None:
-        squashed = squash(guide)
-        features += layer(weights, "guide.features", join(squashed, abs(squashed)))
-        linear = linear + layer(weights, "guide.filter", guide)
-    return _block(weights, "first", relu(features)), linear
+        known = layer(weights, "guide.features", _signed_and_not(guide), plus=known)
+        linear = layer(weights, "guide.filter", guide, plus=linear)
+    features = layer(weights, "stem", _signed_and_not(filtered[..., :probes]), plus=known, rectify=True)
+    return _block(weights, "first", features), linear
 
 
 def propose(architecture: Architecture, weights: Weights, features: Array, details: Array) -> Array:
     """The positional latents' posterior means and, after them, the logarithms of their added precisions."""
-    squashed = squash(details)
-    seen = layer(weights, "propose.details", join(squashed, abs(squashed)))
-    seen = relu(seen + layer(weights, "propose.features", features))
-    seen = relu(layer(weights, "propose.fold", fold(seen, architecture.axes)))
-    return layer(weights, "propose.out", seen + relu(layer(weights, "propose.near", seen)))
+    seen = layer(weights, "propose.details", _signed_and_not(details))
+    seen = layer(weights, "propose.features", features, plus=seen, rectify=True)
+    seen = layer(weights, "propose.fold", fold(seen, architecture.axes), rectify=True)
+    return layer(weights, "propose.out", seen + layer(weights, "propose.near", seen, rectify=True))
 
 
 def information(architecture: Architecture, weights: Weights, features: Array) -> Array:
     """``ln s`` of a detail that would carry as much as each positional latent is expected to."""
-    folded = relu(layer(weights, "information.fold", fold(features, architecture.axes)))
+    folded = layer(weights, "information.fold", fold(features, architecture.axes), rectify=True)
     return layer(weights, "information.out", folded) - 1
 
 
@@ -188,7 +190,7 @@ def upsample(
     architecture: Architecture, weights: Weights, latents: Array, padding: str = "constant"
 ) -> Array:
     """Positional encodings at twice the latents' resolution."""
-    near = relu(layer(weights, "upsample.near", latents, padding))
+    near = layer(weights, "upsample.near", latents, padding, rectify=True)
     return unfold(layer(weights, "upsample.out", near), architecture.axes)
 
 
@@ -198,7 +200,7 @@ def embed(weights: Weights, head: int, features: Array) -> Array:
 
 
 def hidden(weights: Weights, head: int, embedded: Array, encodings: Array) -> Array:
-    return relu(embedded + layer(weights, f"inr{head}.positional", encodings))
+    return layer(weights, f"inr{head}.positional", encodings, plus=embedded, rectify=True)
 
 
 def output(weights: Weights, head: int, activations: Array) -> Array:
@@ -215,7 +217,7 @@ def pass_filters(
     own = linear[..., sum(sizes[:index]) : sum(sizes[: index + 1])]
     if not index:
         return own
-    return own + layer(weights, f"filter{index}", decoded[..., : architecture.passes[index - 1].stop])
+    return layer(weights, f"filter{index}", decoded[..., : architecture.passes[index - 1].stop], plus=own)
 
 
 def predict(outputs: Array, filters: Array) -> tuple[Array, Array]:
@@ -235,8 +237,8 @@ def absorb(
 ) -> Array:
     """The features after a pass, from its bands as decoded so far and their distance from their means."""
     near = layer(weights, f"absorb{index}.near", join(squash(decoded), magnitude(surprise)))
-    near += layer(weights, f"absorb{index}.features", features)
-    features = features + layer(weights, f"absorb{index}.out", relu(near))
+    near = layer(weights, f"absorb{index}.features", features, plus=near, rectify=True)
+    features = layer(weights, f"absorb{index}.out", near, plus=features)
     return _block(weights, "last", features) if index == len(architecture.passes) - 1 else features
 
 
@@ -247,7 +249,7 @@ def correction(outputs: Array) -> Array:
 
 def carry(weights: Weights, features: Array, encodings: Array) -> Array:
     """What the next finer level inherits."""
-    return features + layer(weights, "carry", encodings)
+    return layer(weights, "carry", encodings, plus=features)
 
 
 def finish(architecture: Architecture, coefficients: Array, size: tuple[int, int]) -> Array:

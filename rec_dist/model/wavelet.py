@@ -19,15 +19,14 @@ def _cut(x: np.ndarray, axis: int, start: int | None, stop: int | None, step: in
     return x[(slice(None),) * axis + (slice(start, stop, step),)]
 
 
-def _around_odd(even: np.ndarray, count: int, axis: int) -> np.ndarray:
-    after = np.concatenate([_cut(even, axis, 1, None), _cut(even, axis, -1, None)], axis=axis)
-    return _cut(even + after, axis, 0, count)
-
-
-def _around_even(odd: np.ndarray, count: int, axis: int) -> np.ndarray:
-    ends = [_cut(odd, axis, 0, 1), odd, _cut(odd, axis, -1, None)]
-    padded = np.concatenate(ends, axis=axis)
-    return _cut(padded, axis, 0, count) + _cut(padded, axis, 1, count + 1)
+def _lift(target: np.ndarray, source: np.ndarray, factor: float, axis: int, before: int) -> None:
+    """In place, add each target's two neighbours. ``before`` is 1 if a target comes first."""
+    target, scaled = target.swapaxes(0, axis), (factor * source).swapaxes(0, axis)
+    inner = len(scaled) - 1
+    target[before : before + inner] += scaled[:-1] + scaled[1:]
+    # At the ends, the one neighbour is mirrored.
+    target[:before] += 2 * scaled[0]
+    target[before + inner :] += 2 * scaled[-1]
 
 
 def _lengthen(x: np.ndarray, count: int, axis: int) -> np.ndarray:
@@ -39,10 +38,12 @@ def _lengthen(x: np.ndarray, count: int, axis: int) -> np.ndarray:
 def _split(x: np.ndarray, axis: int, transform: str) -> tuple[np.ndarray, np.ndarray]:
     even, odd = _cut(x, axis, 0, None, 2), _cut(x, axis, 1, None, 2)
     if odd.shape[axis]:
+        even, odd = even * 1.0, odd * 1.0
         for predict, update in _LIFTS[transform]:
-            odd = odd + predict * _around_odd(even, odd.shape[axis], axis)
-            even = even + update * _around_even(odd, even.shape[axis], axis)
-        even, odd = even * _GAINS[transform], odd / _GAINS[transform]
+            _lift(odd, even, predict, axis, 0)
+            _lift(even, odd, update, axis, 1)
+        even *= _GAINS[transform]
+        odd /= _GAINS[transform]
     return even, _lengthen(odd, even.shape[axis], axis)
 
 
@@ -51,8 +52,8 @@ def _merge(even: np.ndarray, odd: np.ndarray, size: int, axis: int, transform: s
         return even
     even, odd = even / _GAINS[transform], _cut(odd, axis, 0, size // 2) * _GAINS[transform]
     for predict, update in reversed(_LIFTS[transform]):
-        even = even - update * _around_even(odd, even.shape[axis], axis)
-        odd = odd - predict * _around_odd(even, odd.shape[axis], axis)
+        _lift(even, odd, -update, axis, 1)
+        _lift(odd, even, -predict, axis, 0)
     pairs = np.stack([even, _lengthen(odd, even.shape[axis], axis)], axis=axis + 1)
     return _cut(pairs.reshape(*even.shape[:axis], -1, *even.shape[axis + 1 :]), axis, 0, size)
 
@@ -82,4 +83,9 @@ def synthesise(
 
 def present(size: tuple[int, int], channels: int, axes: int) -> np.ndarray:
     """Which details of an image of ``size`` are coefficients and not padding: ``[height, width, bands]``."""
-    return analyse(np.ones((1, *size, channels), np.int8), "lazy", axes)[1][0] > 0
+    mask = np.ones((-(-size[0] // axes), -(-size[1] // 2), channels, 2**axes - 1), bool)
+    if size[1] % 2:
+        mask[:, -1, :, 0::2] = False
+    if size[0] % axes:
+        mask[-1, :, :, 1:] = False
+    return mask.reshape(*mask.shape[:2], -1)

@@ -176,10 +176,16 @@ def test_the_plan_does_not_depend_on_strips(coded_photo, monkeypatch):
     )
 
 
-def test_one_thread_and_other_blas_kernels_decode_the_same(tmp_path):
+def test_one_thread_and_another_processor_decode_the_same(tmp_path):
     coded = rec_dist.encode(data.astronaut()[:320], quality=70, effort="fast")
     (tmp_path / "a.rec").write_bytes(coded)
-    script = "import sys, rec_dist; sys.stdout.buffer.write(rec_dist.decode(sys.argv[1]).tobytes())"
+    # Nehalem has no fused multiply-add, so every sum is rounded differently.
+    script = """
+import platform, sys, rec_dist, llvmlite.binding as llvm
+if platform.machine() == "x86_64":
+    llvm.get_host_cpu_name, llvm.get_host_cpu_features = lambda: "nehalem", llvm.FeatureMap
+sys.stdout.buffer.write(rec_dist.decode(sys.argv[1]).tobytes())
+"""
     other = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_CORETYPE": "Nehalem"}
     done = subprocess.run([sys.executable, "-c", script, tmp_path / "a.rec"], env=other, capture_output=True)
     assert done.stdout == rec_dist.decode(coded).tobytes(), done.stderr
