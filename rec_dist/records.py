@@ -64,6 +64,8 @@ class Goal:
     max_squared_error: float | None = None
     """Summed over the tile's finite samples."""
     max_error: float | None = None
+    stray_error: float | None = None
+    """A bound that few samples pass. It mends those, and unlike ``max_error`` does not limit the step."""
 
 
 @dataclass(frozen=True)

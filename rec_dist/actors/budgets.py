@@ -16,6 +16,8 @@ from rec_dist.storage.items import ItemHeader, Tally
 
 _MARGIN = 1 - 1e-9
 """So that rounding in a sum or a logarithm cannot turn a target that was just met into a miss."""
+_STRAY_DEVIATIONS = 20
+"""A nearly blank picture could meet a PSNR with all its error in a few pixels. A photo stays well inside."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +35,7 @@ class Budget:
     """For the tiles' codes, once the container's own bytes are paid for."""
     max_mean_squared_error: float | None = None
     max_error: float | None = None
+    stray_error: float | None = None
 
     @property
     def must_be_shared(self) -> bool:
@@ -40,7 +43,8 @@ class Budget:
 
     def goal(self, samples: np.ndarray) -> Goal:
         """For a tile that has nothing to share, or nobody to share it with."""
-        return Goal(self.step, self.max_bytes, self._squared_error(count_finite(samples)), self.max_error)
+        squared_error = self._squared_error(count_finite(samples))
+        return Goal(self.step, self.max_bytes, squared_error, self.max_error, self.stray_error)
 
     def share(self, surveys: Sequence[Survey], spent: Tally) -> list[Goal]:
         """For the surveyed tiles, out of what the tiles that an earlier run finished have left."""
@@ -50,7 +54,7 @@ class Budget:
             max_bytes=None if self.max_bytes is None else self.max_bytes - spent.code_bytes,
             max_squared_error=None if squared_error is None else max(squared_error - spent.squared_error, 0),
         )
-        return [replace(goal, max_error=self.max_error) for goal in goals]
+        return [replace(goal, max_error=self.max_error, stray_error=self.stray_error) for goal in goals]
 
     def _squared_error(self, finite_samples: int) -> float | None:
         mean = self.max_mean_squared_error
@@ -75,14 +79,15 @@ def item_budget(recipe: Recipe, header: ItemHeader, prior: Prior) -> Budget:
         if max_bytes is not None:
             paper.check_rate(signal, prior, recipe.settings, max_bytes, recipe.tile)
         return Budget(max_error=recipe.max_error)
-    mean_squared_error = None
+    mean_squared_error = stray_error = None
     if recipe.psnr is not None:
         deviation = signal.peak * 10 ** (-recipe.psnr / 20)
         mean_squared_error = deviation * deviation
+        stray_error = _STRAY_DEVIATIONS * deviation if signal.kind == "image" else None
     elif recipe.rmsd is not None:
         mean_squared_error = recipe.rmsd * recipe.rmsd / 3  # An atom's distance sums three coordinates.
     step = None if recipe.quality is None else rates.quality_step(recipe.quality, signal)
-    return Budget(step, max_bytes, mean_squared_error, recipe.max_error)
+    return Budget(step, max_bytes, mean_squared_error, recipe.max_error, stray_error)
 
 
 def _max_code_bytes(recipe: Recipe, header: ItemHeader) -> int | None:

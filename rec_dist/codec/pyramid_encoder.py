@@ -30,13 +30,17 @@ class Attempt:
     @cached_property
     def _finished(self) -> tuple[SectionWriter, np.ndarray]:
         sections, decoded, tile = self.sections.copy(), self.header.samples(self.planes), self.tile
-        if self.touch_ups or tile.max_error is not None:
+        error = exact.errors(tile.samples, decoded)
+        bounds = [bound for bound in (tile.max_error, tile.stray_error) if bound is not None]
+        strays = bool(bounds) and np.abs(error).max() > min(bounds)
+        if self.touch_ups or strays:
             last = sections[0, "side"]
             last.write(self.touch_ups is not None, 1)
             last.extend(self.touch_ups or BitWriter())
-            if tile.max_error is not None:
-                decoded = exact.write_bound(last, tile.samples, decoded, tile.signal, tile.max_error)
-        return sections, exact.errors(tile.samples, decoded)
+            if strays:
+                decoded = exact.write_bound(last, tile.samples, decoded, tile.signal, min(bounds))
+                error = exact.errors(tile.samples, decoded)
+        return sections, error
 
     @property
     def size(self) -> int:
@@ -86,10 +90,15 @@ class Tile:
     """A tile's samples as planes, ready to be coded at any step."""
 
     def __init__(
-        self, samples: np.ndarray, signal: Signal, prior: Prior, max_error: float | None = None
+        self,
+        samples: np.ndarray,
+        signal: Signal,
+        prior: Prior,
+        max_error: float | None = None,
+        stray_error: float | None = None,
     ) -> None:
         self.samples = np.ascontiguousarray(samples, signal.dtype)
-        self.signal, self.prior, self.max_error = signal, prior, max_error
+        self.signal, self.prior, self.max_error, self.stray_error = signal, prior, max_error, stray_error
         self.variant = 0
         self._kept = exact.Kept.find(self.samples, signal)
         filled = self._kept.fill(self.samples, signal)

@@ -208,7 +208,8 @@ def encode_tile(
     settings: Settings,
     block_search: BlockSearch | None = None,
 ) -> EncodedTile:
-    tile, effort = Tile(samples, signal, prior, goal.max_error), Effort.of(settings, block_search)
+    tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error)
+    effort = Effort.of(settings, block_search)
     try:
         coded = _to_goal(tile, effort, goal).result()
     except TargetError:
