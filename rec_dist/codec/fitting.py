@@ -58,7 +58,7 @@ def start_fit(latents: Mapping[str, Latent], seed: int | np.ndarray = 0) -> Fit:
     seeds = np.asarray(seed, np.uint64)
     words = np.stack([seeds >> np.uint64(32), seeds], axis=-1).astype(np.uint32)
     moments = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), _moment_shapes(typed))
-    return Fit(typed, moments, jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return Fit(typed, moments, jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32"))
 
 
 def hold(state: Fit, name: str, values: Array, where: Array = True) -> Fit:

@@ -176,7 +176,7 @@ def encode_tiles(
     """Encode tiles, fitting those with the same grid of patches as one batch."""
     model, bits = from_prior(prior), _block_bits(settings)
     networks = [network_for(signal, model) for signal in signals]
-    batches = defaultdict(list)
+    batches: dict[Network, list[tuple[np.ndarray, ...]]] = defaultdict(list)
     for values, signal, network, goal in zip(samples, signals, networks, goals, strict=True):
         if goal.max_bytes is not None and _code_size(signal, model, settings) > goal.max_bytes:
             raise other_rate(prior)

@@ -111,11 +111,10 @@ def _read_planes(sections: SectionReader, signal: Signal, model: PaperModel) -> 
             indices = sections[LEVEL, name].read_array(len(sources), header.bits)
             standard = block_samples(indices, sources.shape[1], header.bits, header.seed, stream)
             latents[name].reshape(-1)[sources] = from_standard(standard, model.levels[name], sources)
-        with (
-            jax.enable_x64()
-        ):  # So that every machine rounds to the same samples, and a bound on errors holds.
+        # So that every machine rounds to the same samples, and a bound on errors holds.
+        with jax.enable_x64():
             plane = np.asarray(render_planes(network, latents, model.shared))
-        planes.append(plane[0, *map(slice, signal.shape[:-1])])
+        planes.append(plane[0][tuple(map(slice, signal.shape[:-1]))])
     return header.kept.restore(from_planes(np.nan_to_num(np.stack(planes)), signal, header.centre))
 
 

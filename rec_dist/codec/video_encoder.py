@@ -88,7 +88,8 @@ class FrameEncoder:
         target = job.lookahead.original(link.frame)
         if link.frame in job.nudges:
             target += job.nudges[link.frame] * np.float64(job.step)
-        field, guides = None, ()
+        field = None
+        guides: tuple[np.ndarray, ...] = ()
         if link.references:
             self._side.symbol("alone", 1, alone)
         if not alone:

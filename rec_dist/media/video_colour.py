@@ -4,7 +4,7 @@ FFmpeg only resamples the chroma. The matrix is applied here, so that both direc
 """
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, cast
 
 import av
 import numpy as np
@@ -102,7 +102,7 @@ def sample_type(depth: int) -> np.dtype:
 def _planes(frame: av.VideoFrame, depth: int) -> list[np.ndarray]:
     """Views of a planar frame's memory."""
     return [
-        np.frombuffer(plane, sample_type(depth)).reshape(plane.height, -1)[:, : plane.width]
+        np.frombuffer(cast(bytes, plane), sample_type(depth)).reshape(plane.height, -1)[:, : plane.width]
         for plane in frame.planes
     ]
 

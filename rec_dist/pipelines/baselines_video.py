@@ -20,8 +20,8 @@ _CODECS = {
 def video_baseline(name: str, frames: np.ndarray, crf: float) -> Coded:
     """Of uint8 ``[frames, height, width, 3]``, which is converted to 4:2:0 first."""
     _, height, width, _ = frames.shape
-    # 4:2:0 needs even sides, and x265 needs 16 pixels.
-    margins = [(0, max(side + side % 2, 16) - side) for side in (height, width)]
+    # 4:2:0 needs even sides, and x265 corrupts its heap on frames smaller than its 64-pixel blocks.
+    margins = [(0, max(side + side % 2, 64) - side) for side in (height, width)]
     padded = (np.pad(frame, [*margins, (0, 0)], mode="edge") for frame in frames)
     size, decoded = code_frames(
         name, [rgb_to_frame(rgb, 255, Colour(UNSPECIFIED, LIMITED), 8) for rgb in padded], crf

@@ -80,7 +80,7 @@ class Inputs:
 
     def _candidates(self) -> Iterator[tuple[list[str], Origin | RecDistError]]:
         """Each item with the names that it could take, best first."""
-        inputs = _dataset_rows(self._inputs) if self.is_dataset else self._inputs
+        inputs: Any = _dataset_rows(self._inputs) if self.is_dataset else self._inputs
         listed = isinstance(inputs, list | tuple)
         paths = {Location.parse(path) for path in inputs if _is_path(path)} if listed else set()
         clashes, alone = Counter(path.name for path in paths), listed and len(inputs) == 1

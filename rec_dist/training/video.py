@@ -119,7 +119,7 @@ class VideoCrops:
         example = self._examples[random.choice(len(self._examples), p=self._odds)]
         # Cheap planes count for more, as codecs are compared by relative size.
         weight = float(np.clip((3000 / example.bits) ** 0.5, 0.15, 1.5))
-        turned = np.rot90(example.channels[:: random.choice([-1, 1])], random.integers(4))
+        turned = np.rot90(example.channels[:: random.choice([-1, 1])], int(random.integers(4)))
         crop = cut(turned, size, random).astype(np.float32) * np.float32(random.uniform(0.85, 1.2))
         if not example.guided:
             return Crop(crop, weight=weight)
