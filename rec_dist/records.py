@@ -66,6 +66,8 @@ class Goal:
     max_error: float | None = None
     stray_error: float | None = None
     """A bound that few samples pass. It mends those, and unlike ``max_error`` does not limit the step."""
+    abuts: bool = False
+    """Whether the tile is one of several in a picture, so that its edges must not show."""
 
 
 @dataclass(frozen=True)

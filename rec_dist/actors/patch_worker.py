@@ -17,7 +17,7 @@ from rec_dist.codec import tiles
 from rec_dist.errors import CorruptError, InputError, TargetError
 from rec_dist.media.base import Metadata
 from rec_dist.model.prior import Prior
-from rec_dist.records import EncodedTile, Signal
+from rec_dist.records import EncodedTile, Goal, Signal
 from rec_dist.storage import rec
 from rec_dist.storage.items import ItemHeader, Tally
 from rec_dist.storage.shards import Shards
@@ -36,6 +36,11 @@ class _Loaded:
     @property
     def signal(self) -> Signal:
         return self.task.plan.header.tile_signal(self.task.index)
+
+    def goal(self) -> Goal:
+        header = self.task.plan.header
+        goal = self.task.goal or self.task.plan.budget.goal(self.samples)
+        return replace(goal, abuts=header.signal.kind == "image" and header.tile_count > 1)
 
 
 class PatchWorker:
@@ -193,7 +198,7 @@ class PatchWorker:
 
     def _encode_batch(self, batch: Sequence[_Loaded]) -> list[EncodedTile]:
         samples, signals = [tile.samples for tile in batch], [tile.signal for tile in batch]
-        goals = [tile.task.goal or tile.task.plan.budget.goal(tile.samples) for tile in batch]
+        goals = [tile.goal() for tile in batch]
         prior, settings = self._prior(signals[0], batch[0].task.origin), self._recipe.settings
         with naming(batch[0].task.origin):
             if len(batch) == 1:

@@ -21,7 +21,7 @@ from rec_dist.model.pyramid_prior import WEIGHT_LEVELS, Model, load_model
 from rec_dist.records import LEVELS
 
 _COARSEST_SIDE = 6
-_EDGE_WEIGHT = 1.375
+_FREE_EDGES, _ABUTTING_EDGES = (1.0, 1.375), (1.5, 2.0)
 VECTORS = ("tile", "group", "patch", "positional", "detail")
 """A level's vectors of latents in the order of coding. Each further pass adds one of details."""
 
@@ -38,23 +38,35 @@ def level_sizes(shape: Sequence[int], architecture: Architecture) -> list[tuple[
     return sizes
 
 
-def _weigh_far_edges(
-    bands: np.ndarray, size: tuple[int, int], architecture: Architecture, weight: float
+def _weigh_edges(
+    bands: np.ndarray, size: tuple[int, int], architecture: Architecture, abuts: bool, power: int
 ) -> np.ndarray:
-    """In place. At the end of an even length the wavelet magnifies errors, which would show as seams."""
-    if architecture.transform == "cdf97" and architecture.axes == 2:
-        rows = bands.shape[1] - (size[0] % 2 == 0)
-        bands[:, rows:] *= weight
-        bands[:, :rows, bands.shape[2] - (size[1] % 2 == 0) :] *= weight
+    """In place. Mirroring magnifies errors at the ends, most at the far end of an even length.
+
+    Where tiles abut, these would show as seams, which are worth more bits than their squared error says.
+    """
+    if architecture.transform != "cdf97" or architecture.axes != 2:
+        return bands
+    usual, even_end = _ABUTTING_EDGES if abuts else _FREE_EDGES
+    down, across = np.ones(bands.shape[1]), np.ones(bands.shape[2])
+    for weights, length in zip((down, across), size, strict=True):
+        weights[0] = usual
+        weights[-1] = usual if length % 2 else even_end
+    for row in np.flatnonzero(down > 1):
+        bands[:, row] *= np.maximum(down[row], across)[:, None] ** power
+    for column in np.flatnonzero(across > 1):
+        bands[:, down == 1, column] *= across[column] ** power
     return bands
 
 
-def decompose(plane: np.ndarray, architecture: Architecture) -> list[tuple[np.ndarray, np.ndarray]]:
+def decompose(
+    plane: np.ndarray, architecture: Architecture, abuts: bool = False
+) -> list[tuple[np.ndarray, np.ndarray]]:
     """The coarser image and the details of each level, from the finest."""
     levels, coarse = [], plane[None]
     for size in level_sizes(plane.shape, architecture)[:-1]:
         coarse, bands = wavelet.analyse(coarse, architecture.transform, architecture.axes)
-        levels.append((coarse, _weigh_far_edges(bands, size, architecture, _EDGE_WEIGHT)))
+        levels.append((coarse, _weigh_edges(bands, size, architecture, abuts, 1)))
     return levels
 
 
@@ -78,6 +90,7 @@ def descend(
     coarse: np.ndarray,
     finest: int,
     guide: np.ndarray | None,
+    abuts: bool,
     stop: int = 0,
 ) -> np.ndarray:
     """From the coarsest image to the one at level ``stop``. Levels below ``finest`` have no details."""
@@ -85,7 +98,7 @@ def descend(
     sizes = level_sizes(shape, architecture)
     if architecture.guides and finest < len(sizes) - 1:
         empty: np.ndarray = np.zeros((*shape[:2], architecture.guides * architecture.channels), model.dtype)
-        guides = decompose(empty if guide is None else guide.astype(model.dtype), architecture)
+        guides = decompose(empty if guide is None else guide.astype(model.dtype), architecture, abuts)
     coarse, parent = widen(coarse[None], architecture.channels).astype(model.dtype), None
     for number in reversed(range(stop, len(sizes) - 1)):
         if number < finest:
@@ -96,9 +109,7 @@ def descend(
             coded = join(widen(whole, architecture.channels), widen(present, architecture.bands))
             seen = guides[number][1] if architecture.guides else None
             coefficients, parent = end.level(open_level(model, number, coarse, coded, parent, seen))
-        _weigh_far_edges(
-            coefficients[..., architecture.channels :], sizes[number], architecture, 1 / _EDGE_WEIGHT
-        )
+        _weigh_edges(coefficients[..., architecture.channels :], sizes[number], architecture, abuts, -1)
         coarse = pyramid.finish(architecture, coefficients, sizes[number])
     return coarse[0, ..., :channels]
 
@@ -164,6 +175,7 @@ def decode_plane(
     guide: np.ndarray | None = None,
     preview: int = 0,
     watch: Watcher | None = None,
+    abuts: bool = False,
 ) -> np.ndarray:
     """The plane, or with ``preview`` the plane halved so many times."""
     model = load_model(prior)
@@ -177,7 +189,8 @@ def decode_plane(
     # The coarsest levels share their sections, so all of them are read to keep later planes in step.
     stop = min(preview, LEVELS - 1, len(sizes) - 1)
     with own_threads(), np.errstate(over="ignore", invalid="ignore"):
-        plane = descend(model, _Decoder(sections, blocks, watch), shape, coarse, finest, guide, stop)[None]
+        decoder = _Decoder(sections, blocks, watch)
+        plane = descend(model, decoder, shape, coarse, finest, guide, abuts, stop)[None]
     for _ in range(stop, preview):
         plane = wavelet.analyse(plane, architecture.transform, architecture.axes)[0]
     halvings = sum(min((side - 1).bit_length(), preview) for side in shape[:2])

@@ -207,6 +207,7 @@ def encode_plane(
     pace: Pace | None = None,
     finest: int | None = None,
     observe: Observer | None = None,
+    abuts: bool = False,
 ) -> np.ndarray:
     """Append a plane to ``sections``, and return what ``decode_plane`` will give.
 
@@ -217,7 +218,7 @@ def encode_plane(
     model = load_model(prior).in_float32 if single else load_model(prior)
     if plane.shape[2] > model.architecture.channels:
         raise InputError(f"the prior has {model.architecture.channels} channels, too few for this item")
-    levels = decompose(plane.astype(model.dtype), model.architecture)
+    levels = decompose(plane.astype(model.dtype), model.architecture, abuts)
     finest = _finest_worth_coding(levels, guide is not None) if finest is None else min(finest, len(levels))
     header = sections[LEVELS - 1, "side"]
     header.write_count(finest)
@@ -232,4 +233,5 @@ def encode_plane(
             coarse,
             finest,
             guide,
+            abuts,
         )

@@ -44,6 +44,7 @@ class Header:
     signal: Signal
     rung: int
     variant: int
+    abuts: bool
     centre: float
     kept: exact.Kept
 
@@ -54,18 +55,20 @@ class Header:
     def write(self, stream: BitWriter) -> None:
         stream.write(self.rung, _RUNG_BITS)
         stream.write_count(self.variant)
+        stream.write(self.abuts, 1)
         if sends_centre(self.signal):
             stream.write(int.from_bytes(struct.pack(">d", self.centre)), 64)
         self.kept.write(stream, self.signal)
 
     @classmethod
     def read(cls, stream: BitReader, signal: Signal) -> "Header":
-        rung, variant, centre = stream.read(_RUNG_BITS), stream.read_count(), usual_centre(signal)
+        rung, variant, abuts = stream.read(_RUNG_BITS), stream.read_count(), bool(stream.read(1))
+        centre = usual_centre(signal)
         if sends_centre(signal):
             (centre,) = struct.unpack(">d", stream.read(64).to_bytes(8))
         if variant >= LAYOUTS[signal.kind].variants(signal.shape) or not np.isfinite(centre):
             raise CorruptError("a tile's header is impossible")
-        return cls(signal, rung, variant, centre, exact.Kept.read(stream, signal))
+        return cls(signal, rung, variant, abuts, centre, exact.Kept.read(stream, signal))
 
     def samples(self, planes: Sequence[np.ndarray], preview: int = 0) -> np.ndarray:
         """From decoded planes, in units of the step."""
@@ -119,7 +122,10 @@ def decode_tile(
     sections = SectionReader(code)
     header = Header.read(sections[LEVELS - 1, "side"], signal)
     shapes = LAYOUTS[signal.kind].plane_shapes(signal.shape, header.variant)
-    planes = [decode_plane(sections, shape, prior, preview=preview, watch=watch) for shape in shapes]
+    planes = [
+        decode_plane(sections, shape, prior, preview=preview, watch=watch, abuts=header.abuts)
+        for shape in shapes
+    ]
     sections.finish()
     if not all(np.isfinite(plane).all() for plane in planes):
         raise CorruptError("a tile decodes to values that are not finite")

@@ -96,10 +96,11 @@ class Tile:
         prior: Prior,
         max_error: float | None = None,
         stray_error: float | None = None,
+        abuts: bool = False,
     ) -> None:
         self.samples = np.ascontiguousarray(samples, signal.dtype)
         self.signal, self.prior, self.max_error, self.stray_error = signal, prior, max_error, stray_error
-        self.variant = 0
+        self.variant, self.abuts = 0, abuts
         self._kept = exact.Kept.find(self.samples, signal)
         filled = self._kept.fill(self.samples, signal)
         middle = filled.min() / 2 + filled.max() / 2
@@ -154,11 +155,18 @@ class Tile:
 
     def attempt(self, step: float, effort: Effort, pacer: Pacer | None = None) -> Attempt:
         rung = pyramid.step_rung(np.clip(step, self.finest_step, self.coarsest_step), self.signal)
-        header = pyramid.Header(self.signal, rung, self.variant, self._centre, self._kept)
+        header = pyramid.Header(self.signal, rung, self.variant, self.abuts, self._centre, self._kept)
         sections, pacer = SectionWriter(), pacer or Pacer()
         header.write(sections[LEVELS - 1, "side"])
         planes = [
-            encode_plane(sections, plane / header.step, self.prior, effort, pace=pacer.next_plane(sections))
+            encode_plane(
+                sections,
+                plane / header.step,
+                self.prior,
+                effort,
+                pace=pacer.next_plane(sections),
+                abuts=self.abuts,
+            )
             for plane in self.planes
         ]
         return Attempt(self, header, sections, planes, pacer.costs())

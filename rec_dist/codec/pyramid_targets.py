@@ -208,7 +208,7 @@ def encode_tile(
     settings: Settings,
     block_search: BlockSearch | None = None,
 ) -> EncodedTile:
-    tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error)
+    tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error, goal.abuts)
     effort = Effort.of(settings, block_search)
     try:
         coded = _to_goal(tile, effort, goal).result()

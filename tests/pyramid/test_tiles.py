@@ -121,6 +121,15 @@ def test_line_art_that_is_smaller_exact_is_kept_exact():
     assert coded.squared_error == 0 and coded.code.size < 300
 
 
+def test_a_tile_that_abuts_others_has_no_worse_edges_than_its_inside():
+    pixels, ratios = PHOTO[:128, :192], []
+    for abuts in (False, True):
+        error = np.square(round_trip(pixels, Goal(step=24, abuts=abuts))[1] - pixels.astype(float))
+        inside = error[2:-2, 2:-2]
+        ratios.append(np.sqrt((error.sum() - inside.sum()) / (error.size - inside.size) / inside.mean()))
+    assert ratios[1] < min(1.2, 0.95 * ratios[0])
+
+
 def test_impossible_requests_name_their_cause():
     with pytest.raises(TargetError, match="needs at least"):
         round_trip(SMALL, Goal(max_bytes=6))
