@@ -176,12 +176,12 @@ def encode_tiles(
     """Encode tiles, fitting those with the same grid of patches as one batch."""
     model, bits = from_prior(prior), _block_bits(settings)
     networks = [network_for(signal, model) for signal in signals]
-    batches: dict[Network, list[tuple[np.ndarray, ...]]] = defaultdict(list)
+    batches: dict[Network, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     for values, signal, network, goal in zip(samples, signals, networks, goals, strict=True):
         if goal.max_bytes is not None and _code_size(signal, model, settings) > goal.max_bytes:
             raise other_rate(prior)
         padded = pad_planes(to_planes(values, signal), model.config.extent(network.grid))
-        batches[network] += zip(*padded, strict=True)
+        batches[network] += zip(padded[0], padded[1], strict=True)
     coded = {
         network: _code_planes(planes, network, model, settings, block_search or search_blocks)
         for network, planes in batches.items()

@@ -135,12 +135,12 @@ def apply_layer(
     """See ``layers.layer``."""
     dtype, (channels, outputs) = np.result_type(x, kernel, np.float32), kernel.shape[-2:]
     if kernel.ndim == 2:
-        shape, starts = (*x.shape[:-1], outputs), np.arange(0, x.size, channels, np.int64)
+        shape, starts = (*x.shape[:-1], outputs), np.arange(0, x.size, channels, dtype=np.int64)
         offsets = np.arange(channels, dtype=np.int64)
     else:
         rows, columns = kernel.shape[:2]
         x = x if padding == "none" else _padded(x, rows // 2, columns // 2, padding)
-        starts = np.arange(0, x.size, x.shape[3], np.int64).reshape(x.shape[:3])
+        starts = np.arange(0, x.size, x.shape[3], dtype=np.int64).reshape(x.shape[:3])
         starts = starts[:, : max(x.shape[1] - rows + 1, 0), : max(x.shape[2] - columns + 1, 0)]
         shape, starts = (*starts.shape, outputs), starts.ravel()
         lines = np.arange(rows, dtype=np.int64)[:, None] * (x.shape[2] * channels)

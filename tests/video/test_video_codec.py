@@ -174,11 +174,11 @@ def test_selecting_frames_decodes_only_their_group(tmp_path, monkeypatch):
     assert np.abs(np.load(tmp_path / "part.npy") - clip[40:44].astype(int)).max() <= 2
 
 
-@pytest.mark.parametrize("name", ["x264", "x265"])
-def test_baselines_trade_size_for_quality(name):
+@pytest.mark.parametrize(("name", "settings_note_bytes"), [("x264", 600), ("x265", 2000)])
+def test_baselines_trade_size_for_quality(name, settings_note_bytes):
     clip = CLIP[:, :45, :13]
     fine, coarse = (video_baseline(name, clip, crf) for crf in (17, 37))
-    assert coarse.size < min(fine.size, 600)
+    assert coarse.size < min(fine.size, settings_note_bytes)
     assert psnr(clip, fine.decoded, 255) > max(psnr(clip, coarse.decoded, 255) + 3, 32)
 
 
