@@ -86,7 +86,10 @@ class ItemHeader:
             return "has tiles that do not fit its shape"
         if self.signal.kind in ("image", "video", "protein") and sides[-1] != shape[-1]:
             return "has tiles that split its channels"
-        if math.prod(sides) > limits.MAX_TILE_SAMPLES:
+        video = self.signal.kind == "video"
+        if video and math.prod(sides) > limits.MAX_VIDEO_TILE_SAMPLES:
+            return f"has tiles over the limit of {limits.MAX_VIDEO_TILE_SAMPLES:,} samples"
+        if math.prod(sides[1:] if video else sides) > limits.MAX_TILE_SAMPLES:
             return f"has tiles over the limit of {limits.MAX_TILE_SAMPLES:,} samples"
         if self.tile_count > limits.MAX_TILES:
             return f"is over the limit of {limits.MAX_TILES:,} tiles"
