@@ -4,10 +4,13 @@ import argparse
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from rec_dist.errors import InputError
 from rec_dist.model.paper_config import CONFIGS, SWITCHES, load_config
-from rec_dist.model.prior import Prior
+
+if TYPE_CHECKING:  # It loads NumPy, which --help should not wait for.
+    from rec_dist.model.prior import Prior
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +40,7 @@ def refuse_arguments(options: argparse.Namespace) -> None:
             raise InputError(f"--{name} is for --preset paper")
 
 
-def train(options: argparse.Namespace, files: list[Path]) -> Prior:
+def train(options: argparse.Namespace, files: list[Path]) -> "Prior":
     config, without = load_config(options.config or "small"), options.without or ()
     changes = {name: False for name in SWITCHES if name in without or "all" in without}
     changes |= {

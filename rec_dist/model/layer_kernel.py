@@ -134,6 +134,7 @@ def apply_layer(
 ) -> np.ndarray:
     """See ``layers.layer``."""
     dtype, (channels, outputs) = np.result_type(x, kernel, np.float32), kernel.shape[-2:]
+    starts: np.ndarray
     if kernel.ndim == 2:
         shape, starts = (*x.shape[:-1], outputs), np.arange(0, x.size, channels, dtype=np.int64)
         offsets = np.arange(channels, dtype=np.int64)

@@ -34,7 +34,7 @@ def imports_of(*arguments):
 
 
 def test_help_loads_nothing_slow():
-    assert not imports_of("--help") & HEAVY
+    assert not imports_of("--help") & {*HEAVY, "numpy"}
 
 
 def test_one_photo_needs_no_ray_and_its_decoding_no_jax(folder):
