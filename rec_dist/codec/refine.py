@@ -22,6 +22,8 @@ from rec_dist.model.sensitivity import Head, hierarchy_posteriors, sensitivity
 _POSITIONAL_RATES = 0.1, 0.05
 _WEIGHT_RATE = 0.3
 """Of a latent's posterior standard deviation."""
+_TRUSTED_SPREAD = 0.7
+"""The quadratic cost holds only near the prior. A start is pulled in to this RMS, in its deviations."""
 _LEAST_GAIN_NATS = 30.0
 """A weight level that promises less would not repay its lengths, flags and the search's loss."""
 
@@ -129,8 +131,10 @@ class Refiner:
             gain = np.sum(mean * mean / variance + np.log(shrink)) / 2
             used = bool(gain > _LEAST_GAIN_NATS - 0.1 * np.log(shrink).sum())
             self.worthwhile += [part] * used
+            whitened = mean / np.sqrt(variances[rank])
+            spread = np.sqrt(np.mean(whitened**2))
             fields = [
-                used * mean / np.sqrt(variances[rank]),
+                used * whitened * _TRUSTED_SPREAD / max(spread, _TRUSTED_SPREAD),
                 np.log(shrink) / 2,
                 np.full(mean.shape, used),
             ]
