@@ -21,6 +21,7 @@ import numpy as np
 import psutil
 import skimage.data
 from PIL import Image
+from round_trips import round_trips
 
 import rec_dist
 from rec_dist.actors.cluster import connect, worker_options
@@ -152,14 +153,14 @@ def seams(folder: Path, options: argparse.Namespace) -> None:
             for n in photo.shape[:2]
         ]
         edge, ratios = near[0][:, None] | near[1], []
-        for side in (None, tile):
-            data = rec_dist.encode(photo, quality=options.quality, tile=side, effort=options.effort)
-            decoded = rec_dist.decode(data)
+        targets = [{"quality": options.quality, "tile": side} for side in (None, tile)]
+        for coded in round_trips(photo, targets, argparse.Namespace(effort=options.effort, prior=None)):
+            decoded = coded.decoded
             errors = (decoded.astype(float) - photo) ** 2
             ratios.append(np.sqrt(errors[edge].mean() / errors[~edge].mean()))
         if options.keep:
             Image.fromarray(decoded).save(options.keep / f"{name}.png")
-        bpp, psnr = 8 * len(data) / edge.size, 10 * np.log10(255**2 / errors.mean())
+        bpp, psnr = 8 * coded.size / edge.size, 10 * np.log10(255**2 / errors.mean())
         print(f"{name:<10}{bpp:5.2f} {psnr:5.1f}  {ratios[1]:.3f}  {ratios[0]:.3f}")
 
 
