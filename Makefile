@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := -c constraints.txt -e '.[dev]'
 
-.PHONY: setup demo test lint
+.PHONY: setup demo test lint check
 
 setup: .venv/installed
 
@@ -25,3 +25,9 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+# About two minutes: the formats, the containers and the files, without Ray or training.
+check: lint
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/golden tests/media tests/codec/common \
+		tests/codec/pyramid/test_chain.py tests/storage/test_rec_files.py tests/sampling/test_codes.py

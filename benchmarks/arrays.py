@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.cbook import get_sample_data
 from round_trips import argument_parser, print_table, round_trips
 
+from rec_dist.evaluation.baselines.usual import Coded, sz3, zfp
+from rec_dist.evaluation.metrics import bd_rate, errors, psnr
 from rec_dist.media.base import full_region
 from rec_dist.media.sources import open_source
-from rec_dist.pipelines.baselines import Coded, sz3, zfp
-from rec_dist.pipelines.baselines_compare import bd_rate, errors, psnr
 
 BOUNDS = (1e-2, 1e-3)
 """As parts of the range of values."""

@@ -21,9 +21,9 @@ import numpy as np
 from PIL import Image
 
 import rec_dist
-from rec_dist.model.prior import Prior
-from rec_dist.pipelines import baselines
-from rec_dist.pipelines.baselines_compare import psnr, quality_at
+from rec_dist.evaluation.baselines import usual as baselines
+from rec_dist.evaluation.metrics import psnr, quality_at
+from rec_dist.prior import Prior
 from rec_dist.storage.priors import shipped_prior
 
 RESULTS = Path(__file__).with_name("kodak.csv")

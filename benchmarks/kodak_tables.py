@@ -8,7 +8,7 @@ from kodak import RATES, RECOMBINER, SWEEPS, VARIANTS
 from round_trips import print_table
 from scipy.interpolate import PchipInterpolator
 
-from rec_dist.pipelines.baselines_compare import bd_rate
+from rec_dist.evaluation.metrics import bd_rate
 
 Rows = list[dict[str, Any]]
 

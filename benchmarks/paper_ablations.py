@@ -16,18 +16,18 @@ from pathlib import Path
 
 import numpy as np
 
-from rec_dist.codec.exact import Kept
-from rec_dist.codec.paper import decode_tile
-from rec_dist.codec.paper_fitting import SCHEDULES, AStarChooser, Fitter
-from rec_dist.codec.paper_format import Header, network_for, render_planes, write_tile
-from rec_dist.codec.paper_signal import from_planes, to_planes
-from rec_dist.compilation import enable_compilation_cache
-from rec_dist.model.paper_config import CONFIGS, PaperConfig
-from rec_dist.model.paper_prior import from_prior
-from rec_dist.model.prior import Prior
+from rec_dist.codec.common.exact import Kept
+from rec_dist.codec.paper.codec import decode_tile
+from rec_dist.codec.paper.encoder.fitting import SCHEDULES, AStarChooser, Fitter
+from rec_dist.codec.paper.format.config import CONFIGS, PaperConfig
+from rec_dist.codec.paper.format.prior import from_prior
+from rec_dist.codec.paper.format.signal import from_planes, to_planes
+from rec_dist.codec.paper.format.tile import Header, network_for, render_planes, write_tile
+from rec_dist.native.compilation import enable_compilation_cache
 from rec_dist.pipelines.train_paper import read_items, train_paper
+from rec_dist.prior import Prior
 from rec_dist.records import Signal, TileCode
-from rec_dist.sampling.blocks import search_blocks
+from rec_dist.sampling.blocks.astar import search_blocks
 from rec_dist.storage.priors import read_prior, shipped_prior, write_prior
 
 THUMBNAIL, SMALL = CONFIGS["thumbnail"], CONFIGS["small"]

@@ -9,12 +9,12 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from rec_dist.codec.paper_fitting import SCHEDULES, Fitter
-from rec_dist.compilation import enable_compilation_cache
-from rec_dist.model.paper import Network
-from rec_dist.model.paper_config import CONFIGS
-from rec_dist.model.paper_prior import KL_UNITS_PER_BIT, Level, PaperModel
-from rec_dist.training.paper_shard import initial_priors
+from rec_dist.codec.paper.encoder.fitting import SCHEDULES, Fitter
+from rec_dist.codec.paper.format.config import CONFIGS
+from rec_dist.codec.paper.format.network import Network
+from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, Level, PaperModel
+from rec_dist.codec.paper.training.shard import initial_priors
+from rec_dist.native.compilation import enable_compilation_cache
 
 REFERENCE_GFLOPS = 160
 

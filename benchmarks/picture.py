@@ -10,8 +10,8 @@ import skimage.data
 from matplotlib.figure import Figure
 from round_trips import round_trips
 
-from rec_dist.pipelines.baselines import avif
-from rec_dist.pipelines.baselines_compare import psnr
+from rec_dist.evaluation.baselines.usual import avif
+from rec_dist.evaluation.metrics import psnr
 
 AVIF_QUALITY = 20
 FACE = slice(30, 270), slice(110, 350)

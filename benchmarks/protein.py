@@ -7,10 +7,10 @@ import numpy as np
 from round_trips import argument_parser, print_table, round_trips
 
 import rec_dist
+from rec_dist.evaluation.baselines.usual import delta_quantisation
+from rec_dist.evaluation.metrics import rmsd
 from rec_dist.media.base import full_region
 from rec_dist.media.sources import open_source
-from rec_dist.pipelines.baselines import delta_quantisation
-from rec_dist.pipelines.baselines_compare import rmsd
 
 RMSDS = (0.924, 0.139, 0.051)
 PUBLISHED_BITS = (11.17, 35.17, 83.83)

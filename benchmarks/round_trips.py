@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import rec_dist
-from rec_dist.pipelines.baselines import Coded
+from rec_dist.evaluation.baselines.usual import Coded
 
 _DECODER = """
 import pathlib, sys, numpy, rec_dist

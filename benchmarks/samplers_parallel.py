@@ -19,8 +19,8 @@ from rec_dist.actors.cluster import connect
 from rec_dist.sampling import Gaussian
 from rec_dist.sampling.codes import encode
 from rec_dist.sampling.options import Options
-from rec_dist.sampling.process import full_batch
-from rec_dist.sampling.search import Scan, Search
+from rec_dist.sampling.poisson.process import full_batch
+from rec_dist.sampling.poisson.search import Scan, Search
 
 STANDARD = Gaussian(0, 1)
 

@@ -15,10 +15,10 @@ import numpy as np
 from round_trips import argument_parser, print_table, round_trips
 
 import rec_dist
-from rec_dist.media.video_colour import frame_to_rgb, reformat
-from rec_dist.pipelines.baselines import Coded
-from rec_dist.pipelines.baselines_compare import bd_rate
-from rec_dist.pipelines.baselines_video import VIDEO_CRFS, code_frames
+from rec_dist.evaluation.baselines.usual import Coded
+from rec_dist.evaluation.baselines.video import VIDEO_CRFS, code_frames
+from rec_dist.evaluation.metrics import bd_rate
+from rec_dist.media.video.colour import frame_to_rgb, reformat
 from rec_dist.storage.priors import read_prior, shipped_prior
 
 FRAMES = 33

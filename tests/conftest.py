@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from rec_dist.actors.cluster import QUIET_ENVIRONMENT, connect
-from rec_dist.compilation import enable_compilation_cache
+from rec_dist.native.compilation import enable_compilation_cache
 
 # Set before any test module imports Ray: the tests stay on loopback and never join someone's cluster.
 os.environ.update(QUIET_ENVIRONMENT, RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0")

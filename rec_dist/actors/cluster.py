@@ -14,8 +14,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from rec_dist.compilation import cache_home
 from rec_dist.errors import InputError, RecDistError
+from rec_dist.native.compilation import cache_home
 
 QUIET_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",

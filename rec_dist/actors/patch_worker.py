@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from rec_dist.actors.budgets import Survey, count_finite, duration_seconds, item_budget
 from rec_dist.actors.cluster import node_name
-from rec_dist.actors.origins import Excerpt, OpenOrigin, Origin
-from rec_dist.actors.pools import attempt, naming
-from rec_dist.actors.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
-from rec_dist.codec import tiles
-from rec_dist.errors import CorruptError, InputError, TargetError
+from rec_dist.codec import registry
+from rec_dist.errors import CorruptError, InputError, TargetError, attempt, naming
+from rec_dist.jobs.budgets import Survey, count_finite, duration_seconds, item_budget
+from rec_dist.jobs.origins import Excerpt, OpenOrigin, Origin
+from rec_dist.jobs.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
 from rec_dist.media.base import Metadata
-from rec_dist.model.prior import Prior
+from rec_dist.prior import Prior
 from rec_dist.records import EncodedTile, Goal, Signal
 from rec_dist.storage import rec
 from rec_dist.storage.items import ItemHeader, Tally
@@ -179,7 +178,7 @@ class PatchWorker:
         tile = self._load(task)
         prior = self._prior(tile.signal, task.origin)
         with naming(task.origin):
-            return Survey(tiles.survey_tile(tile.samples, tile.signal, prior), count_finite(tile.samples))
+            return Survey(registry.survey_tile(tile.samples, tile.signal, prior), count_finite(tile.samples))
 
     def _code(self, outcomes: list[Any]) -> list[Any]:
         """Replace each loaded tile with its result. Tiles of one shape are fitted as one batch."""
@@ -203,9 +202,11 @@ class PatchWorker:
         with naming(batch[0].task.origin):
             if len(batch) == 1:
                 return [
-                    tiles.encode_tile(samples[0], signals[0], prior, goals[0], settings, self._block_search)
+                    registry.encode_tile(
+                        samples[0], signals[0], prior, goals[0], settings, self._block_search
+                    )
                 ]
-            from rec_dist.codec import paper
+            from rec_dist.codec.paper import codec as paper
 
             return list(paper.encode_tiles(samples, signals, prior, goals, settings, self._block_search))
 
@@ -235,7 +236,7 @@ class PatchWorker:
         return None
 
     def _estimate(self, request: Request) -> float:
-        from rec_dist.codec import paper
+        from rec_dist.codec.paper import codec as paper
 
         with closing(OpenOrigin(request.origin, self._recipe)) as opened:
             header = describe(opened.source.signal, opened.source.metadata, self._job, request.origin)
@@ -251,7 +252,7 @@ def describe(signal: Signal, metadata: Metadata, job: Job, label: object) -> Ite
     """The header of a new item."""
     prior = job.recipe.prior_for(signal.kind, label)
     with naming(label):
-        sides = tiles.tile_shape(signal, prior, job.recipe.tile)
+        sides = registry.tile_shape(signal, prior, job.recipe.tile)
     tile_shape = tuple(int(min(side, size)) for side, size in zip(sides, signal.shape, strict=True))
     header = ItemHeader(
         replace(signal, shape=tuple(map(int, signal.shape))), tile_shape, prior.digest, metadata

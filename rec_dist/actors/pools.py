@@ -5,50 +5,18 @@ result, or the error that stood in its way. Calls must be safe to repeat, since 
 """
 
 import time
-import traceback
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from rec_dist.actors.cluster import can_grow, plan_workers, worker_options
-from rec_dist.compilation import enable_compilation_cache
-from rec_dist.errors import RecDistError
-
-Result = TypeVar("Result")
+from rec_dist.errors import RecDistError, attempt
+from rec_dist.native.compilation import enable_compilation_cache
 
 MAX_ATTEMPTS = 4
 _REPLAN_SECONDS = 2.0
 _PATIENCE_SECONDS = 60.0
-
-
-def attempt(label: object, action: Callable[..., Result], *arguments: Any) -> Result | RecDistError:
-    """The result of ``action``, or its error as a value: one bad item must not end a job of a million."""
-    try:
-        return action(*arguments)
-    except Exception as error:
-        if isinstance(error, RecDistError):
-            failure = error
-        else:
-            cause = (
-                "out of memory" if isinstance(error, MemoryError) else f"unexpected {type(error).__name__}"
-            )
-            failure = RecDistError(f"{label}: {cause}: {' '.join(str(error).split())[:300]}")
-        if failure is not error or error.__cause__:
-            # As text, which survives the trip from a worker and does not keep the frames' arrays alive.
-            failure.add_note("".join(traceback.format_exception(error)))
-        failure.__cause__ = failure.__context__ = None
-        return failure.with_traceback(None)
-
-
-@contextmanager
-def naming(label: object) -> Iterator[None]:
-    """Put ``label`` before the message of an error from the codec, which knows no names."""
-    try:
-        yield
-    except RecDistError as error:
-        raise type(error)(f"{label}: {error}") from error
 
 
 class WorkerLostError(RecDistError):

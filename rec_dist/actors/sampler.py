@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from rec_dist.actors.bound import BoundLink
-from rec_dist.compilation import enable_compilation_cache
-from rec_dist.sampling.blocks import BlockSearch
-from rec_dist.sampling.search import Scan, Search
+from rec_dist.native.compilation import enable_compilation_cache
+from rec_dist.sampling.blocks.astar import BlockSearch
+from rec_dist.sampling.poisson.search import Scan, Search
 
 
 class Sampler:
@@ -23,6 +23,6 @@ class Sampler:
     def search_blocks(
         self, threads: Sequence[int], search: BlockSearch
     ) -> list[tuple[np.ndarray, np.ndarray]]:
-        from rec_dist.sampling.block_scoring import search_thread  # Short scans do without JAX.
+        from rec_dist.sampling.blocks.scoring import search_thread  # Short scans do without JAX.
 
         return [search_thread(search, thread) for thread in threads]

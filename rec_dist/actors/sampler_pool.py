@@ -12,11 +12,11 @@ from rec_dist.actors.bound import SharedBound
 from rec_dist.actors.cluster import connect, plan_workers, usable_cores, worker_options
 from rec_dist.actors.sampler import Sampler
 from rec_dist.errors import InputError, RecDistError
-from rec_dist.sampling.blocks import merge_threads, prepare_search
+from rec_dist.sampling.blocks.astar import merge_threads, prepare_search
 from rec_dist.sampling.codes import Code, encode, parse_options
-from rec_dist.sampling.distributions import Distribution
+from rec_dist.sampling.densities.distributions import Distribution
 from rec_dist.sampling.options import Options
-from rec_dist.sampling.search import Scan, Search
+from rec_dist.sampling.poisson.search import Scan, Search
 
 _ACTORS_PER_CORE = 4
 _ATTEMPTS = 4

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 from typing import Any, Protocol
 
 from rec_dist.actors.cluster import cluster_address, connect, is_connected, plan_workers, worker_options
-from rec_dist.compilation import enable_compilation_cache
 from rec_dist.errors import InputError, RecDistError
+from rec_dist.native.compilation import enable_compilation_cache
 
 Factories = Sequence[Callable[[], Any]]
 

@@ -43,7 +43,7 @@ def _numbers(text: str) -> list[float]:
 
 
 def run(options: argparse.Namespace) -> int:
-    from rec_dist.pipelines.report import write_report
+    from rec_dist.evaluation.report.write import write_report
 
     coding = {name: getattr(options, name) for name in _CODING_OPTIONS}
     failures = write_report(options.inputs, options.output, options.quality, not options.quiet, **coding)

@@ -9,7 +9,7 @@ from rec_dist.cli.options import add_cluster_options
 from rec_dist.errors import InputError
 
 if TYPE_CHECKING:
-    from rec_dist.model.prior import Prior
+    from rec_dist.prior import Prior
 
 _KINDS = ("image", "video", "audio", "protein", "array")
 
@@ -40,7 +40,7 @@ def add_parser(commands: Any) -> None:
 
 
 def _run(options: argparse.Namespace) -> int:
-    from rec_dist.pipelines.train import find_files
+    from rec_dist.pipelines.train_pyramid import find_files
     from rec_dist.storage.priors import write_prior
 
     if options.output.is_dir() or (options.output.exists() and not options.overwrite):
@@ -65,7 +65,7 @@ def _pyramid(options: argparse.Namespace, files: list[Path], checkpoint: Path) -
     from tqdm import tqdm
 
     from rec_dist.media.sources import open_source
-    from rec_dist.pipelines.train import Schedule, train_pyramid
+    from rec_dist.pipelines.train_pyramid import Schedule, train_pyramid
     from rec_dist.storage.priors import read_prior
 
     batches = options.batches if options.batches is not None else max(options.workers or 1, 1)

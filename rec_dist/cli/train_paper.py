@@ -6,11 +6,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from rec_dist.codec.paper.format.config import CONFIGS, SWITCHES, load_config
 from rec_dist.errors import InputError
-from rec_dist.model.paper_config import CONFIGS, SWITCHES, load_config
 
 if TYPE_CHECKING:  # It loads NumPy, which --help should not wait for.
-    from rec_dist.model.prior import Prior
+    from rec_dist.prior import Prior
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -58,8 +58,8 @@ def train(options: argparse.Namespace, files: list[Path]) -> "Prior":
 
     from tqdm import tqdm
 
+    from rec_dist.codec.paper.training.loop import Round
     from rec_dist.pipelines.train_paper import read_items, train_paper
-    from rec_dist.training.paper import Round
 
     items = read_items(files, config, options.seed)
     with tqdm(total=config.rounds, unit="round", mininterval=1) as bar:

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from rec_dist.errors import CorruptError, InputError, RecDistError
-from rec_dist.media import array_sink
-from rec_dist.media.array_sink import as_array
+from rec_dist.media.array import write as array_sink
+from rec_dist.media.array.write import as_array
 from rec_dist.media.base import Metadata, Reader, first_line, full_region, region_shape
 from rec_dist.records import Region, Signal
 
@@ -54,13 +54,13 @@ def write(
     elif suffix == ".zarr":
         writer = array_sink.write_zarr
     elif signal.kind == "image":
-        from rec_dist.media.image_sink import write_image as writer
+        from rec_dist.media.image.write import write_image as writer
     elif signal.kind == "video":
-        from rec_dist.media.video_sink import write_video as writer
+        from rec_dist.media.video.write import write_video as writer
     elif signal.kind == "audio":
-        from rec_dist.media.audio_sink import write_audio as writer
+        from rec_dist.media.audio.write import write_audio as writer
     elif signal.kind == "protein":
-        from rec_dist.media.proteins import write_protein as writer
+        from rec_dist.media.protein.files import write_protein as writer
     elif suffix in (".tif", ".tiff"):
         writer = array_sink.write_tiff
     else:

@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from rec_dist.errors import InputError
-from rec_dist.media.arrays import ArraySource, NpyFile, open_zarr
+from rec_dist.media.array.read import ArraySource, NpyFile, open_zarr
 from rec_dist.media.base import Metadata, Source, first_line, full_region
 from rec_dist.media.detect import CAMERA_RAW_SUFFIXES, Format, detect_format, is_media
 from rec_dist.records import Kind
@@ -79,15 +79,15 @@ def _open_file(
 ) -> tuple[Source, Kind]:
     """The source and its kind, which is known without the scan that ``signal`` may need."""
     if file_format == "protein":
-        from rec_dist.media.proteins import open_protein
+        from rec_dist.media.protein.files import open_protein
 
         return open_protein(path), "protein"
     if file_format == "tiff":
-        from rec_dist.media.tiff import open_tiff
+        from rec_dist.media.image.tiff import open_tiff
 
         return open_tiff(path, kind)
     if file_format in ("png", "netpbm", "heif", "picture"):
-        from rec_dist.media.images import AnimatedError, open_image
+        from rec_dist.media.image.read import AnimatedError, open_image
 
         try:
             return open_image(path, file_format), "image"
@@ -95,12 +95,12 @@ def _open_file(
             if kind not in (None, "video"):
                 raise
     elif file_format != "folder":
-        from rec_dist.media.audio import has_video, open_audio
+        from rec_dist.media.audio.read import has_video, open_audio
 
         if file_format == "sound" or not has_video(path, file_format is not None) or kind == "audio":
             return open_audio(path), "audio"
 
-    from rec_dist.media.video import open_video
+    from rec_dist.media.video.read import open_video
 
     return open_video(path, frames), "video"
 

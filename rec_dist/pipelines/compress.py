@@ -11,12 +11,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rec_dist.actors.origins import OpenOrigin
 from rec_dist.actors.patch_worker import PatchWorker, describe
-from rec_dist.actors.pools import Pool, attempt
-from rec_dist.actors.recipe import Recipe
-from rec_dist.actors.tasks import Job
-from rec_dist.errors import InputError, RecDistError
+from rec_dist.actors.pools import Pool
+from rec_dist.errors import InputError, RecDistError, attempt
+from rec_dist.jobs.origins import OpenOrigin
+from rec_dist.jobs.recipe import Recipe
+from rec_dist.jobs.tasks import Job
 from rec_dist.media.base import replacing
 from rec_dist.pipelines.inputs import Entry, Inputs
 from rec_dist.pipelines.item_flow import ItemFlow

@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from rec_dist.actors.decoding import ItemDecoder, TileWorker
-from rec_dist.actors.exporting import (
+from rec_dist.actors.pools import WorkerLostError
+from rec_dist.errors import InputError, RecDistError
+from rec_dist.jobs.decoding import ItemDecoder, TileWorker
+from rec_dist.jobs.exporting import (
     Destination,
     Exported,
     ExportJob,
@@ -22,9 +24,7 @@ from rec_dist.actors.exporting import (
     export,
     refuse_existing,
 )
-from rec_dist.actors.pools import WorkerLostError
-from rec_dist.actors.recipe import checked_span, load_prior
-from rec_dist.errors import InputError, RecDistError
+from rec_dist.jobs.recipe import checked_span, load_prior
 from rec_dist.media.detect import has_media_suffix, is_zarr_array
 from rec_dist.pipelines.progress import Progress
 from rec_dist.pipelines.reading import PriorLike, find_item, open_container

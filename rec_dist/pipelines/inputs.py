@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from rec_dist import limits
-from rec_dist.actors.origins import ArrayOrigin, FileOrigin, Origin, RowOrigin
 from rec_dist.errors import InputError, RecDistError
+from rec_dist.jobs.origins import ArrayOrigin, FileOrigin, Origin, RowOrigin
 from rec_dist.media.detect import detect_format, has_media_suffix, is_media
 from rec_dist.storage.locations import Location
 from rec_dist.storage.store import is_store

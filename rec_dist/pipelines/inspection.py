@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rec_dist.actors.budgets import duration_seconds
 from rec_dist.errors import CorruptError
+from rec_dist.jobs.budgets import duration_seconds
 from rec_dist.pipelines.progress import Progress
 from rec_dist.pipelines.reading import find_item, open_container
 from rec_dist.records import LEVELS, PARTS

@@ -7,12 +7,12 @@ from contextlib import closing
 from functools import partial
 from typing import Any
 
-from rec_dist.actors.budgets import Survey
-from rec_dist.actors.origins import ArrayOrigin, FileOrigin, OpenOrigin, Origin
 from rec_dist.actors.patch_worker import require_unchanged
-from rec_dist.actors.pools import WorkerLostError, attempt, naming
-from rec_dist.actors.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
-from rec_dist.errors import InputError, RecDistError, StoreError
+from rec_dist.actors.pools import WorkerLostError
+from rec_dist.errors import InputError, RecDistError, StoreError, attempt, naming
+from rec_dist.jobs.budgets import Survey
+from rec_dist.jobs.origins import ArrayOrigin, FileOrigin, OpenOrigin, Origin
+from rec_dist.jobs.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
 from rec_dist.pipelines.inputs import Entry
 from rec_dist.pipelines.progress import Progress, duration
 from rec_dist.pipelines.results import ItemResult

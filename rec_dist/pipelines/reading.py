@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from rec_dist.actors.decoding import ItemDecoder
-from rec_dist.actors.recipe import load_prior
-from rec_dist.compilation import enable_compilation_cache
 from rec_dist.errors import InputError
+from rec_dist.jobs.decoding import ItemDecoder
+from rec_dist.jobs.recipe import load_prior
 from rec_dist.media.base import full_region
 from rec_dist.media.sinks import as_array
-from rec_dist.model.prior import Prior
+from rec_dist.native.compilation import enable_compilation_cache
+from rec_dist.prior import Prior
 from rec_dist.storage.items import CodedItem
 from rec_dist.storage.locations import Location
 from rec_dist.storage.rec import RecFile

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from rec_dist.actors.trainers import shard_group
-from rec_dist.codec.paper_signal import check_signal, to_planes
+from rec_dist.codec.paper.format.config import PaperConfig
+from rec_dist.codec.paper.format.patches import cut_patches
+from rec_dist.codec.paper.format.prior import to_prior
+from rec_dist.codec.paper.format.signal import check_signal, to_planes
+from rec_dist.codec.paper.training.loop import Round, share_items, train
+from rec_dist.codec.paper.training.shard import PaperShard
 from rec_dist.errors import InputError
 from rec_dist.media.sources import Source, open_source
-from rec_dist.model.paper_config import PaperConfig
-from rec_dist.model.paper_layout import cut_patches
-from rec_dist.model.paper_prior import to_prior
-from rec_dist.model.prior import Prior
+from rec_dist.prior import Prior
 from rec_dist.sampling.randomness import check_unsigned, permutation, uniforms
-from rec_dist.training.paper import Round, share_items, train
-from rec_dist.training.paper_shard import PaperShard
 
 
 def read_items(files: Sequence[Path], config: PaperConfig, seed: int = 0) -> np.ndarray:

@@ -7,8 +7,8 @@ from typing import Any
 
 from rec_dist.actors.cluster import check_nodes, cluster_address, connect, is_connected, usable_cores
 from rec_dist.actors.pools import LocalPool, Pool, RayPool
-from rec_dist.actors.recipe import checked_whole
 from rec_dist.errors import InputError
+from rec_dist.jobs.recipe import checked_whole
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rec_dist.sampling.blocks import block_samples, search_blocks
+    from rec_dist.sampling.blocks.astar import block_samples, search_blocks
     from rec_dist.sampling.codes import (
         METHODS,
         Code,
@@ -16,8 +16,15 @@ if TYPE_CHECKING:
         encode_sample,
         encode_samples,
     )
-    from rec_dist.sampling.distributions import Categorical, Distribution, Gaussian, Laplace, Mixture, Uniform
-    from rec_dist.sampling.divergences import (
+    from rec_dist.sampling.densities.distributions import (
+        Categorical,
+        Distribution,
+        Gaussian,
+        Laplace,
+        Mixture,
+        Uniform,
+    )
+    from rec_dist.sampling.densities.divergences import (
         channel_simulation_divergence_bits,
         gaussian_with_divergences,
         infinity_divergence_bits,
@@ -54,7 +61,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name in __all__:
-        for module in ("blocks", "distributions", "divergences", "codes"):
+        for module in ("blocks.astar", "densities.distributions", "densities.divergences", "codes"):
             if hasattr(found := import_module(f"{__name__}.{module}"), name):
                 globals()[name] = getattr(found, name)
                 return globals()[name]

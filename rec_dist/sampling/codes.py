@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from rec_dist.errors import CorruptError, InputError
-from rec_dist.sampling import dimensionwise, dither, selection
+from rec_dist.sampling import dither
 from rec_dist.sampling.coder import MISMATCH, Reader, Writer
-from rec_dist.sampling.distributions import Distribution, Family, as_family, common_shape, quietly
+from rec_dist.sampling.densities.distributions import Distribution, Family, as_family, common_shape, quietly
 from rec_dist.sampling.options import Layout, Options
-from rec_dist.sampling.search import scan_here
+from rec_dist.sampling.poisson import selection
+from rec_dist.sampling.poisson.search import scan_here
+from rec_dist.sampling.trees import dimensionwise
 
 METHODS = (*selection.RUNTIME_LIMITS, *dimensionwise.METHODS, *dither.METHODS)
 

@@ -12,11 +12,11 @@ from scipy import special
 
 from rec_dist.errors import InputError
 from rec_dist.sampling.coder import Reader, Writer
-from rec_dist.sampling.dimensionwise import stacked
-from rec_dist.sampling.distributions import Categorical, Family, Gaussian, Uniform
+from rec_dist.sampling.densities.distributions import Categorical, Family, Gaussian, Uniform
 from rec_dist.sampling.lanes import Purpose, fine_uniforms, lane
 from rec_dist.sampling.options import Layout, Options, Written
 from rec_dist.sampling.randomness import words_at, words_to_uniforms
+from rec_dist.sampling.trees.dimensionwise import stacked
 
 METHODS = ("dither", "layered-dither")
 _CELL_BITS = 40

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rec_dist.errors import InputError
-from rec_dist.sampling.distributions import Family, normalised
+from rec_dist.sampling.densities.distributions import Family, normalised
 from rec_dist.sampling.randomness import check_unsigned
 
 MAX_THREADS = 1 << 16

@@ -12,7 +12,7 @@ import numpy as np
 from rec_dist import limits
 from rec_dist.errors import InputError, RecDistError
 from rec_dist.media.base import Metadata
-from rec_dist.model.prior import Prior
+from rec_dist.prior import Prior
 from rec_dist.records import LEVELS, PARTS, EncodedTile, Kind, Region, Signal, TileCode
 
 KINDS: tuple[Kind, ...] = ("image", "video", "audio", "protein", "array")

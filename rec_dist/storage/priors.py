@@ -10,7 +10,7 @@ import safetensors.numpy
 
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.limits import MAX_PRIOR_BYTES
-from rec_dist.model.prior import Prior
+from rec_dist.prior import Prior
 
 _FORMAT_VERSION = 1
 _KEY = "rec-dist"

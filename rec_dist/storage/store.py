@@ -9,7 +9,7 @@ from urllib.parse import quote, unquote_to_bytes
 
 from rec_dist import limits
 from rec_dist.errors import CorruptError, InputError
-from rec_dist.model.prior import Prior
+from rec_dist.prior import Prior
 from rec_dist.records import PARTS
 from rec_dist.storage.lease import LEASE_FILE, Lease
 from rec_dist.storage.locations import Location

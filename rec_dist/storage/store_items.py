@@ -10,7 +10,7 @@ from dataclasses import asdict, dataclass
 from rec_dist import limits
 from rec_dist.errors import CorruptError
 from rec_dist.media.base import Metadata
-from rec_dist.model.prior import Prior
+from rec_dist.prior import Prior
 from rec_dist.records import Signal, TileCode
 from rec_dist.storage import rec
 from rec_dist.storage.items import SECTIONS, ItemHeader, Tally

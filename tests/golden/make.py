@@ -63,7 +63,7 @@ def main() -> None:
 
     # The store's codes are made up, so that it need not embed a second copy of a real prior.
     sys.path.insert(0, str(FOLDER.parent))
-    from systems.support import made_up_store
+    from support.systems import made_up_store
 
     shutil.rmtree(FOLDER / "store.zarr", ignore_errors=True)
     made_up_store(FOLDER / "store.zarr", metadata=Metadata({"rate": 1}, {"icc": b"abc"}))

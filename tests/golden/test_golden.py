@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from systems.support import made_up_store, made_up_tile
+from support.systems import made_up_store, made_up_tile
 
 import rec_dist
 from rec_dist.media.base import Metadata

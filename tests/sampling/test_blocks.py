@@ -6,7 +6,7 @@ from scipy import stats
 
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.sampling import block_samples, search_blocks
-from rec_dist.sampling.blocks import prepare_search
+from rec_dist.sampling.blocks.astar import prepare_search
 from rec_dist.sampling.randomness import words_to_uniforms
 
 

@@ -24,8 +24,8 @@ from rec_dist.sampling import (
     kl_bits,
     overdispersed_proposal,
     rate_lower_bound_bits,
-    rules,
 )
+from rec_dist.sampling.poisson import rules
 
 LEVEL = 1e-4  # There are about a hundred tests of fit, and none should fail by chance.
 STANDARD = Gaussian(0, 1)

@@ -20,8 +20,8 @@ from rec_dist.sampling import (
     kl_bits,
     width_functions,
 )
-from rec_dist.sampling.pairs import joint_ratio
-from rec_dist.sampling.shrink import solve_shrink
+from rec_dist.sampling.densities.pairs import joint_ratio
+from rec_dist.sampling.densities.shrink import solve_shrink
 
 STANDARD = Gaussian(0, 1)
 

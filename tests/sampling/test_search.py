@@ -18,12 +18,12 @@ from rec_dist.sampling import (
     kl_bits,
 )
 from rec_dist.sampling.codes import encode
+from rec_dist.sampling.densities.pairs import joint_ratio
 from rec_dist.sampling.options import Options
-from rec_dist.sampling.pairs import joint_ratio
-from rec_dist.sampling.process import Process, candidate_uniforms
-from rec_dist.sampling.rules import AStar
-from rec_dist.sampling.screen import Screen
-from rec_dist.sampling.search import Scan, Search
+from rec_dist.sampling.poisson.process import Process, candidate_uniforms
+from rec_dist.sampling.poisson.rules import AStar
+from rec_dist.sampling.poisson.screen import Screen
+from rec_dist.sampling.poisson.search import Scan, Search
 
 STANDARD = Gaussian(0, 1)
 

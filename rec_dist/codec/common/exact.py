@@ -1,0 +1,170 @@
+"""The samples that may not be approximated freely: those kept exactly, and those held within a bound."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rec_dist.codec.common.bits import BitReader, BitWriter
+from rec_dist.errors import CorruptError
+from rec_dist.records import Signal
+
+_LARGEST_MULTIPLE = 2.0**40
+
+
+def _write_values(stream: BitWriter, values: np.ndarray) -> None:
+    stream.write_array(values.astype(values.dtype.newbyteorder("<")).view(np.uint8), 8)
+
+
+def _read_values(stream: BitReader, count: int, dtype: np.dtype) -> np.ndarray:
+    raw = stream.read_array(count * dtype.itemsize, 8).astype(np.uint8)
+    return raw.view(dtype.newbyteorder("<")).astype(dtype)
+
+
+@dataclass(frozen=True)
+class Kept:
+    """NaNs and infinities, and fully opaque and fully transparent pixels, and a tile of one value."""
+
+    labels: np.ndarray | None
+    """For each sample 0, or 1 plus an index into ``values``. None if nothing is kept."""
+    values: np.ndarray
+
+    @classmethod
+    def find(cls, samples: np.ndarray, signal: Signal) -> "Kept":
+        kept = ~np.isfinite(samples)
+        if samples.min() == samples.max():
+            kept[...] = True
+        elif signal.alpha:
+            kept[..., -1] |= (samples[..., -1] == 0) | (samples[..., -1] == signal.peak)
+        if not kept.any():
+            return cls(None, np.zeros(0, samples.dtype))
+        # By bit pattern, so that a NaN keeps its sign and payload.
+        patterns, which = np.unique(samples[kept].view(f"u{samples.itemsize}"), return_inverse=True)
+        labels = np.zeros(samples.shape, np.int32)
+        labels[kept] = which + 1
+        return cls(labels, patterns.view(samples.dtype))
+
+    def write(self, stream: BitWriter, signal: Signal) -> None:
+        """As runs of one label. An image's go channel by channel."""
+        stream.write_count(len(self.values))
+        if self.labels is not None:
+            flat = (np.moveaxis(self.labels, -1, 0) if signal.kind == "image" else self.labels).reshape(-1)
+            starts = np.concatenate([[0], np.flatnonzero(np.diff(flat)) + 1])
+            labels, lengths = flat[starts], np.diff(starts, append=flat.size)
+            _write_values(stream, self.values)
+            stream.write_count(len(starts) - 1)
+            stream.write_numbers(np.diff(labels, prepend=-1) % (len(self.values) + 1))
+            for own in (labels == 0, labels != 0):
+                stream.write_numbers(lengths[own] - 1)
+
+    @classmethod
+    def read(cls, stream: BitReader, signal: Signal) -> "Kept":
+        values = _read_values(stream, stream.read_count(), np.dtype(signal.dtype))
+        if not len(values):
+            return cls(None, values)
+        labels = (np.cumsum(stream.read_numbers(stream.read_count() + 1)) - 1) % (len(values) + 1)
+        lengths = np.zeros_like(labels)
+        for own in (labels == 0, labels != 0):
+            lengths[own] = stream.read_numbers(int(own.sum())) + 1
+        if lengths.min() < 1 or lengths.sum(dtype=float) != np.prod(signal.shape):
+            raise CorruptError("a tile's exact samples do not fit its shape")
+        flat = np.repeat(labels.astype(np.int32), lengths)
+        if signal.kind == "image":
+            return cls(np.moveaxis(flat.reshape(-1, *signal.shape[:2]), 0, -1), values)
+        return cls(flat.reshape(signal.shape), values)
+
+    def fill(self, samples: np.ndarray, signal: Signal) -> np.ndarray:
+        """The samples in float64, with values that are cheap to code in place of the kept ones."""
+        with np.errstate(invalid="ignore"):  # A signalling NaN.
+            filled = samples.astype(np.float64)
+        if self.labels is None:
+            return filled
+        kept = self.labels > 0
+        if kept.all():
+            filled[...] = signal.peak / 2 * (signal.kind == "image")
+        elif signal.alpha and kept[..., -1].all():
+            filled[..., -1] = signal.peak / 2
+        for part in np.moveaxis(filled, -1, 0) if signal.kind == "image" else [filled]:
+            missing = ~np.isfinite(part)
+            if missing.all():
+                part[...] = 0
+            elif missing.any():
+                from scipy.ndimage import distance_transform_edt
+
+                part[...] = part[
+                    tuple(distance_transform_edt(missing, return_distances=False, return_indices=True))
+                ]
+        return filled
+
+    def restore(self, samples: np.ndarray, stride: int = 1) -> np.ndarray:
+        """Put the kept values into ``samples``, which for a preview are every ``stride``-th pixel."""
+        if self.labels is not None:
+            labels = self.labels[::stride, ::stride] if stride > 1 else self.labels
+            samples[labels > 0] = self.values[labels[labels > 0] - 1]
+        return samples
+
+
+def to_samples(values: np.ndarray, signal: Signal) -> np.ndarray:
+    """Floats as the nearest samples that the signal can hold."""
+    dtype = np.dtype(signal.dtype)
+    if dtype.kind == "f":
+        return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype, order="C")
+    low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
+    if signal.kind in ("image", "video"):
+        low, high = 0, min(high, int(signal.peak))
+    # The largest 64-bit integer rounds up as a float, and would wrap round.
+    top = float(high) if float(high) <= high else np.nextafter(float(high), 0)
+    return np.clip(np.rint(values), low, top).astype(dtype, order="C")
+
+
+def errors(samples: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+    """float64 ``samples - decoded``, and 0 where a sample is not finite."""
+    if samples.dtype.kind == "f":
+        with np.errstate(invalid="ignore", over="ignore"):
+            return np.where(np.isfinite(samples), samples.astype(np.float64) - decoded, 0)
+    if samples.itemsize < 8:
+        return samples.astype(np.float64) - decoded
+    distance = (
+        (np.maximum(samples, decoded) - np.minimum(samples, decoded)).view(np.uint64).astype(np.float64)
+    )
+    return np.where(samples < decoded, -distance, distance)
+
+
+def write_bound(
+    stream: BitWriter, samples: np.ndarray, decoded: np.ndarray, signal: Signal, bound: float
+) -> np.ndarray:
+    """Move each sample that is further off than ``bound`` back within it, and return the result."""
+    quantum = 1.98 * bound if samples.dtype.kind == "f" else 2 * np.floor(bound) + 1
+    quantum = np.float32(min(quantum, 1e38))
+    error = errors(samples, decoded).reshape(-1)
+    wrong = np.flatnonzero(np.abs(error) > bound)
+    stream.write(len(wrong) > 0, 1)
+    if not len(wrong):
+        return decoded
+    moved = wrong[np.abs(error[wrong]) < _LARGEST_MULTIPLE * float(quantum)]
+    multiples = np.rint(error[moved] / quantum).astype(np.int64)
+    moved, multiples = moved[multiples != 0], multiples[multiples != 0]
+    _write_values(stream, np.array([quantum]))
+    stream.write_sparse(moved, multiples, error.size)
+    result = decoded.reshape(-1).copy()
+    result[moved] = to_samples(result[moved] + multiples * float(quantum), signal)
+    # What the sample's own type rounds back out of the bound is sent as it is.
+    verbatim = wrong[np.abs(errors(samples.reshape(-1)[wrong], result[wrong])) > bound]
+    stream.write_sparse(verbatim, np.ones_like(verbatim), error.size)
+    result[verbatim] = samples.reshape(-1)[verbatim]
+    _write_values(stream, result[verbatim])
+    return result.reshape(decoded.shape)
+
+
+def read_bound(stream: BitReader, decoded: np.ndarray, signal: Signal) -> np.ndarray:
+    """The inverse of ``write_bound``. An empty stream holds no corrections."""
+    if not stream.remaining or not stream.read(1):
+        return decoded
+    quantum = float(_read_values(stream, 1, np.dtype(np.float32))[0])
+    if not np.isfinite(quantum):
+        raise CorruptError("a tile's corrections are not finite")
+    result = decoded.reshape(-1).copy()
+    moved, multiples = stream.read_sparse(result.size)
+    result[moved] = to_samples(result[moved] + multiples * quantum, signal)
+    verbatim, _ = stream.read_sparse(result.size)
+    result[verbatim] = _read_values(stream, len(verbatim), result.dtype)
+    return result.reshape(decoded.shape)

@@ -1,0 +1,7 @@
+"""What every codec offers."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+BlockSearch = Callable[..., np.ndarray]

@@ -1,0 +1,1 @@
+"""COMBINER and RECOMBINER, as published."""

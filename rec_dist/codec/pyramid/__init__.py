@@ -1,0 +1,1 @@
+"""A wavelet pyramid whose details small networks predict."""

@@ -1,0 +1,173 @@
+"""Encodes a ``pyramid`` tile at a given step: as a rehearsal or for real, and then its last corrections."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from rec_dist.codec.common import exact
+from rec_dist.codec.common.bits import BitWriter, SectionWriter
+from rec_dist.codec.common.planes import LAYOUTS
+from rec_dist.codec.pyramid.encoder.estimates import Estimate, estimate
+from rec_dist.codec.pyramid.encoder.pacer import Cost, Pacer, Stage
+from rec_dist.codec.pyramid.encoder.plane import Effort, encode_plane
+from rec_dist.codec.pyramid.format import tile as pyramid
+from rec_dist.codec.pyramid.format.prior import load_model
+from rec_dist.prior import Prior
+from rec_dist.records import LEVELS, EncodedTile, Signal
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A coded tile. ``planes`` are as decoded, in units of the step."""
+
+    tile: "Tile"
+    header: pyramid.Header
+    sections: SectionWriter
+    planes: list[np.ndarray]
+    costs: dict[Stage, Cost]
+    touch_ups: BitWriter | None = None
+
+    @cached_property
+    def _finished(self) -> tuple[SectionWriter, np.ndarray]:
+        sections, decoded, tile = self.sections.copy(), self.header.samples(self.planes), self.tile
+        error = exact.errors(tile.samples, decoded)
+        bounds = [bound for bound in (tile.max_error, tile.stray_error) if bound is not None]
+        strays = bool(bounds) and np.abs(error).max() > min(bounds)
+        if self.touch_ups or strays:
+            last = sections[0, "side"]
+            last.write(self.touch_ups is not None, 1)
+            last.extend(self.touch_ups or BitWriter())
+            if strays:
+                decoded = exact.write_bound(last, tile.samples, decoded, tile.signal, min(bounds))
+                error = exact.errors(tile.samples, decoded)
+        return sections, error
+
+    @property
+    def size(self) -> int:
+        return self._finished[0].size
+
+    @cached_property
+    def squared_error(self) -> float:
+        return float(np.vdot(self._finished[1], self._finished[1]))
+
+    def result(self) -> EncodedTile:
+        sections, error = self._finished
+        finite = int(np.isfinite(self.tile.samples).sum())
+        return EncodedTile(sections.code(), self.squared_error, float(np.abs(error).max()), finite)
+
+    @cached_property
+    def worst(self) -> tuple[np.ndarray, np.ndarray]:
+        """The positions in the planes of the largest errors, from the largest down, and those errors."""
+        pairs = zip(self.tile.planes, self.planes, strict=True)
+        error = np.concatenate([(true / self.header.step - plane).reshape(-1) for true, plane in pairs])
+        most = min(error.size, max(error.size // 50, 4096))
+        positions = np.argpartition(-np.abs(error), most - 1)[:most]
+        positions = positions[np.argsort(-np.abs(error[positions]), kind="stable")]
+        return positions, error[positions]
+
+    def _mends(self, count: int) -> tuple[BitWriter, np.ndarray, np.ndarray]:
+        positions, error = (part[:count] for part in self.worst)
+        index = int(np.abs(pyramid.TOUCH_UP_QUANTA - np.median(np.abs(error))).argmin())
+        multiples = np.rint(error / pyramid.TOUCH_UP_QUANTA[index]).astype(np.int64)
+        order = np.argsort(positions)
+        order = order[multiples[order] != 0]
+        stream = BitWriter()
+        stream.write(index, 4)
+        stream.write_sparse(positions[order], multiples[order], sum(plane.size for plane in self.planes))
+        return stream, positions[order], multiples[order] * pyramid.TOUCH_UP_QUANTA[index]
+
+    def touch_up_bytes(self, count: int) -> int:
+        length = (self._mends(count)[0].bits + 8) // 8
+        return length + (length.bit_length() + 6) // 7
+
+    def touched_up(self, count: int) -> "Attempt":
+        """With the ``count`` largest errors mended directly: a cheap way to close in on a target."""
+        stream, positions, changes = self._mends(count)
+        return replace(self, planes=pyramid.touch_up(self.planes, positions, changes), touch_ups=stream)
+
+
+class Tile:
+    """A tile's samples as planes, ready to be coded at any step."""
+
+    def __init__(
+        self,
+        samples: np.ndarray,
+        signal: Signal,
+        prior: Prior,
+        max_error: float | None = None,
+        stray_error: float | None = None,
+        abuts: bool = False,
+    ) -> None:
+        self.samples = np.ascontiguousarray(samples, signal.dtype)
+        self.signal, self.prior, self.max_error, self.stray_error = signal, prior, max_error, stray_error
+        self.variant, self.abuts = 0, abuts
+        self._kept = exact.Kept.find(self.samples, signal)
+        filled = self._kept.fill(self.samples, signal)
+        middle = filled.min() / 2 + filled.max() / 2
+        self._centre = float(middle) if pyramid.sends_centre(signal) else pyramid.usual_centre(signal)
+        self._values = filled - self._centre
+        self._planes: dict[int, list[np.ndarray]] = {}
+        self._estimates: dict[int, Estimate] = {}
+        self.integers = self.samples.dtype.kind != "f"
+        # Below a tenth of an integer all is exact, and below 2^-30 of the range the networks' sums are not.
+        reach = max(float(np.abs(self._values).max()), signal.peak / 2)
+        self.finest_step = max(0.1 * self.integers, reach * 2.0**-30)
+        self.coarsest_step = max(signal.peak * 512, self.finest_step)
+
+    @property
+    def planes(self) -> list[np.ndarray]:
+        if self.variant not in self._planes:
+            self._planes = {self.variant: LAYOUTS[self.signal.kind].to_planes(self._values, self.variant)}
+        return self._planes[self.variant]
+
+    @property
+    def estimate(self) -> Estimate:
+        if self.variant not in self._estimates:
+            architecture = load_model(self.prior).architecture
+            self._estimates[self.variant] = estimate(
+                self.planes, architecture, self.signal.peak, self.integers
+            )
+        return self._estimates[self.variant]
+
+    @cached_property
+    def _kept_bytes(self) -> int:
+        stream = BitWriter()
+        self._kept.write(stream, self.signal)
+        return stream.bits // 8
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The estimate's, with what the samples that are kept exactly cost."""
+        return self.estimate.sizes + self._kept_bytes
+
+    def choose_variant(self, step: float) -> None:
+        """Take the layout of least estimated rate plus distortion near ``step``."""
+        costs, variants = [], LAYOUTS[self.signal.kind].variants(self.signal.shape)
+        if variants == 1:
+            return
+        for variant in range(variants):
+            self.variant = variant
+            own = self.estimate
+            costs.append(
+                own.at(own.sizes, step) * 8 * np.log(2) + own.at(own.squared_errors, step) / step / step / 2
+            )
+        self.variant = int(np.argmin(costs))
+
+    def attempt(self, step: float, effort: Effort, pacer: Pacer | None = None) -> Attempt:
+        rung = pyramid.step_rung(np.clip(step, self.finest_step, self.coarsest_step), self.signal)
+        header = pyramid.Header(self.signal, rung, self.variant, self.abuts, self._centre, self._kept)
+        sections, pacer = SectionWriter(), pacer or Pacer()
+        header.write(sections[LEVELS - 1, "side"])
+        planes = [
+            encode_plane(
+                sections,
+                plane / header.step,
+                self.prior,
+                effort,
+                pace=pacer.next_plane(sections),
+                abuts=self.abuts,
+            )
+            for plane in self.planes
+        ]
+        return Attempt(self, header, sections, planes, pacer.costs())

@@ -1,0 +1,69 @@
+"""The patches of one level of the pyramid, each with its own weights in the INR's last layer."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rec_dist.codec.common.hierarchy import combine, group_patches
+from rec_dist.codec.common.layers import Array, Weights, namespace
+
+_PATCH = {1: (1, 64), 2: (16, 16)}
+_GROUP = (4, 4)
+
+
+@dataclass(frozen=True)
+class Patches:
+    height: int
+    width: int
+    axes: int
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return _PATCH[self.axes]
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return -(-self.height // self.size[0]), -(-self.width // self.size[1])
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The group of each patch."""
+        return group_patches(self.grid, _GROUP)
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        """Of tiles, groups and patches."""
+        return 1, int(self.groups[-1]) + 1, len(self.groups)
+
+
+def cut(x: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """``[1, height, width, C]`` as ``[patches, positions, C]``, padded with zeros."""
+    _, height, width, channels = x.shape
+    if height % size[0] or width % size[1]:
+        x = np.pad(x, ((0, 0), (0, -height % size[0]), (0, -width % size[1]), (0, 0)))
+    cells = x.reshape(x.shape[1] // size[0], size[0], -1, size[1] * channels).swapaxes(1, 2)
+    return cells.reshape(-1, size[0] * size[1], channels)
+
+
+def paste(patches: np.ndarray, size: tuple[int, int], height: int, width: int) -> np.ndarray:
+    """The inverse of ``cut``."""
+    cells = patches.reshape(-(-height // size[0]), -1, size[0], size[1] * patches.shape[2]).swapaxes(1, 2)
+    return cells.reshape(1, len(cells) * size[0], -1, patches.shape[2])[:, :height, :width]
+
+
+def weight_changes(weights: Weights, level: int, latents: list[Array], groups: Array) -> Array:
+    """``(tile + group + patch latent) · A`` of unit latents: ``[patches, hidden + 1, outputs]``."""
+    spreads = namespace(latents[0]).exp(weights["log_std"][level])
+    tile, group, patch = (latent * spread for latent, spread in zip(latents, spreads, strict=True))
+    basis = weights["basis"]
+    return (combine(tile[0], group, patch, groups) @ basis.reshape(len(basis), -1)).reshape(
+        -1, *basis.shape[1:]
+    )
+
+
+def patch_output(weights: Weights, head: int, activations: Array, changes: Array) -> Array:
+    """The INR's last layer on ``[patches, positions, hidden]``, with this head's part of the changes."""
+    kernel, bias = weights[f"inr{head}.out"], weights[f"inr{head}.out.bias"]
+    first = sum(weights[f"inr{earlier}.out"].shape[1] for earlier in range(head))
+    own = changes[..., first : first + len(bias)]
+    return activations @ (kernel + own[:, :-1]) + (bias + own[:, -1:])

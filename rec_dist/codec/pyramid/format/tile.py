@@ -1,0 +1,139 @@
+"""The ``pyramid`` preset's tile: its header, its planes and its last corrections, and how they decode."""
+
+import lzma
+import math
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rec_dist.codec.common import exact
+from rec_dist.codec.common.bits import BitReader, BitWriter, SectionReader
+from rec_dist.codec.common.planes import LAYOUTS
+from rec_dist.codec.pyramid.format.plane import Watcher, decode_plane
+from rec_dist.errors import CorruptError
+from rec_dist.prior import Prior
+from rec_dist.records import LEVELS, PARTS, Signal, TileCode
+
+_RUNGS_PER_OCTAVE, _RUNG_BITS, _HIGHEST_OCTAVE = 256, 14, 12
+TOUCH_UP_QUANTA = 2.0 ** (np.arange(16) / 2 - 3)
+"""In units of the step."""
+_HEADER = LEVELS - 1, PARTS.index("side")
+_VERBATIM = b"\0"
+"""No step is so coarse that a header would start with this."""
+_LZMA = [{"id": lzma.FILTER_LZMA2, "preset": 4, "dict_size": 1 << 20}]
+
+
+def sends_centre(signal: Signal) -> bool:
+    """Whether the samples may lie far from 0 for their range."""
+    return signal.kind == "array" or (signal.kind == "image" and np.dtype(signal.dtype).kind == "f")
+
+
+def usual_centre(signal: Signal) -> float:
+    return signal.peak / 2 if signal.kind == "image" else 0.0
+
+
+def step_rung(step: float, signal: Signal) -> int:
+    rung = round((_HIGHEST_OCTAVE - np.log2(step / signal.peak)) * _RUNGS_PER_OCTAVE)
+    return int(np.clip(rung, 1 << (_RUNG_BITS - 8), (1 << _RUNG_BITS) - 1))
+
+
+@dataclass(frozen=True)
+class Header:
+    signal: Signal
+    rung: int
+    variant: int
+    abuts: bool
+    centre: float
+    kept: exact.Kept
+
+    @property
+    def step(self) -> float:
+        return float(self.signal.peak * 2 ** (_HIGHEST_OCTAVE - self.rung / _RUNGS_PER_OCTAVE))
+
+    def write(self, stream: BitWriter) -> None:
+        stream.write(self.rung, _RUNG_BITS)
+        stream.write_count(self.variant)
+        stream.write(self.abuts, 1)
+        if sends_centre(self.signal):
+            stream.write(int.from_bytes(struct.pack(">d", self.centre)), 64)
+        self.kept.write(stream, self.signal)
+
+    @classmethod
+    def read(cls, stream: BitReader, signal: Signal) -> "Header":
+        rung, variant, abuts = stream.read(_RUNG_BITS), stream.read_count(), bool(stream.read(1))
+        centre = usual_centre(signal)
+        if sends_centre(signal):
+            (centre,) = struct.unpack(">d", stream.read(64).to_bytes(8))
+        if variant >= LAYOUTS[signal.kind].variants(signal.shape) or not np.isfinite(centre):
+            raise CorruptError("a tile's header is impossible")
+        return cls(signal, rung, variant, abuts, centre, exact.Kept.read(stream, signal))
+
+    def samples(self, planes: Sequence[np.ndarray], preview: int = 0) -> np.ndarray:
+        """From decoded planes, in units of the step."""
+        values = LAYOUTS[self.signal.kind].from_planes(planes, self.signal.shape, self.variant)
+        with np.errstate(over="ignore"):
+            values = values * np.float64(self.step) + self.centre
+        return self.kept.restore(exact.to_samples(values, self.signal), 1 << preview)
+
+
+def touch_up(planes: Sequence[np.ndarray], positions: np.ndarray, changes: np.ndarray) -> list[np.ndarray]:
+    """Add ``changes`` at ``positions``, which count through all the planes."""
+    flat = np.concatenate([plane.reshape(-1) for plane in planes])
+    flat[positions] += changes
+    parts = np.split(flat, np.cumsum([plane.size for plane in planes])[:-1])
+    return [part.reshape(plane.shape) for part, plane in zip(parts, planes, strict=True)]
+
+
+def pack_verbatim(samples: np.ndarray) -> TileCode:
+    """The samples themselves under LZMA, which suits screenshots, line art and noise at high quality."""
+    raw = samples.astype(samples.dtype.newbyteorder("<")).tobytes()
+    return TileCode({_HEADER: _VERBATIM + lzma.compress(raw, lzma.FORMAT_RAW, filters=_LZMA)})
+
+
+def _unpack(data: bytes, signal: Signal) -> np.ndarray:
+    dtype, unpacker = np.dtype(signal.dtype), lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_LZMA)
+    size = math.prod(signal.shape) * dtype.itemsize
+    try:
+        raw = unpacker.decompress(data[len(_VERBATIM) :], size + 1)
+    except lzma.LZMAError as error:
+        raise CorruptError("a tile's verbatim samples are damaged") from error
+    if len(raw) != size or not unpacker.eof:
+        raise CorruptError("a tile's verbatim samples do not fit its shape")
+    return np.frombuffer(raw, dtype.newbyteorder("<")).astype(dtype).reshape(signal.shape)
+
+
+def _shrink(samples: np.ndarray, signal: Signal, preview: int) -> np.ndarray:
+    means = samples.astype(np.float64)
+    for axis in (0, 1):
+        starts = np.arange(0, means.shape[axis], 1 << preview)
+        counts = np.diff(starts, append=means.shape[axis]).reshape(-1, *[1] * (2 - axis))
+        means = np.add.reduceat(means, starts, axis) / counts
+    return exact.to_samples(means, signal)
+
+
+def decode_tile(
+    code: TileCode, signal: Signal, prior: Prior, preview: int = 0, watch: Watcher | None = None
+) -> np.ndarray:
+    if code.sections.get(_HEADER, b"").startswith(_VERBATIM):
+        samples = _unpack(code.sections[_HEADER], signal)
+        return _shrink(samples, signal, preview) if preview else samples
+    sections = SectionReader(code)
+    header = Header.read(sections[LEVELS - 1, "side"], signal)
+    shapes = LAYOUTS[signal.kind].plane_shapes(signal.shape, header.variant)
+    planes = [
+        decode_plane(sections, shape, prior, preview=preview, watch=watch, abuts=header.abuts)
+        for shape in shapes
+    ]
+    sections.finish()
+    if not all(np.isfinite(plane).all() for plane in planes):
+        raise CorruptError("a tile decodes to values that are not finite")
+    if preview:
+        return header.samples(planes, preview)
+    last = sections[0, "side"]
+    if last.remaining and last.read(1):
+        quantum = TOUCH_UP_QUANTA[last.read(4)]
+        positions, multiples = last.read_sparse(sum(plane.size for plane in planes))
+        planes = touch_up(planes, positions, quantum * multiples)
+    return exact.read_bound(last, header.samples(planes), signal)

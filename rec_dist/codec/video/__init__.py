@@ -1,0 +1,1 @@
+"""Frames predicted by motion, whose residuals are pyramid planes."""

@@ -1,0 +1,1 @@
+"""The encoder's choices, which may improve without a change of format."""

@@ -1,0 +1,1 @@
+"""Measures results, and compares them with other codecs'."""

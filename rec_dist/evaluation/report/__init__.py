@@ -1,0 +1,1 @@
+"""The page that ``rec-dist report`` writes."""

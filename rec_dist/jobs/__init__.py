@@ -1,0 +1,1 @@
+"""What a worker is told, and what it does. Nothing here knows of actors."""

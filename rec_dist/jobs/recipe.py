@@ -1,0 +1,144 @@
+"""Everything that a user can choose about how items are coded, checked once before any work."""
+
+import math
+import numbers
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from rec_dist.codec.common.rates import DEFAULT_QUALITY
+from rec_dist.errors import InputError
+from rec_dist.prior import Prior
+from rec_dist.records import Kind, Settings
+from rec_dist.storage.items import KINDS
+from rec_dist.storage.priors import read_prior, shipped_prior
+
+_TARGETS = ("quality", "bpp", "psnr", "kbps", "rmsd")
+_CHOICES: dict[str, Sequence[str]] = {
+    "effort": ("fast", "default", "best", "authors"),
+    "preset": ("pyramid", "paper"),
+    "search": ("chain", "astar"),
+    "kind": KINDS,
+}
+_WHOLE_RANGES = {
+    "tile": (1, 2**26),
+    "seed": (0, 2**32 - 1),
+    "block_bits": (1, 32),
+    "search_threads": (1, 1024),
+    "fit_steps": (0, 10**8),
+    "sample_rate": (1, 2**31 - 1),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The coding options of ``encode`` and ``compress``. ``docs/api.md`` describes each."""
+
+    quality: float | None = None
+    bpp: float | None = None
+    psnr: float | None = None
+    kbps: float | None = None
+    rmsd: float | None = None
+    max_error: float | None = None
+    effort: Literal["fast", "default", "best", "authors"] = "default"
+    preset: Literal["pyramid", "paper"] | None = None
+    prior: Prior | None = None
+    search: Literal["chain", "astar"] | None = None
+    tile: int | None = None
+    seed: int = 0
+    block_bits: int | None = None
+    search_threads: int = 1
+    fit_steps: int | None = None
+    kind: Kind | None = None
+    frames: slice | None = None
+    sample_rate: int | None = None
+
+    @classmethod
+    def of(cls, **options: Any) -> "Recipe":
+        """From a user's keywords: checked, with the prior read and the preset and the target filled in."""
+        if unknown := sorted(set(options) - {field.name for field in fields(cls)}):
+            raise TypeError(f"unknown option {unknown[0]!r}")
+        chosen = {name: _checked(name, value) for name, value in options.items() if value is not None}
+        if len(targets := [name for name in _TARGETS if name in chosen]) > 1:
+            raise InputError(f"choose one of {' and '.join(targets)}, not all")
+        prior = chosen.get("prior")
+        preset = chosen.setdefault("preset", prior.preset if prior else "pyramid")
+        if prior and prior.preset != preset:
+            raise InputError(f"the prior is for the {prior.preset} preset, not for {preset}")
+        if preset == "pyramid" and not targets and "max_error" not in chosen:
+            chosen["quality"] = float(DEFAULT_QUALITY)
+        recipe = cls(**chosen)
+        if recipe.effort == "authors" and preset != "paper":
+            raise InputError("the effort 'authors' is for the paper preset only")
+        if not recipe.uses_astar and (recipe.block_bits or recipe.search_threads > 1):
+            raise InputError("block bits and search threads are for the A* search: add --search astar")
+        return recipe
+
+    @property
+    def uses_astar(self) -> bool:
+        return self.search == "astar" or (self.search is None and self.preset == "paper")
+
+    @property
+    def settings(self) -> Settings:
+        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
+
+    def prior_for(self, kind: Kind, name: object) -> Prior:
+        if self.prior is None:
+            try:
+                return shipped_prior(kind, self.preset or "pyramid")
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from error
+        if self.prior.kind != kind:
+            raise InputError(f"{name}: is of kind {kind}, but the prior is for {self.prior.kind}")
+        return self.prior
+
+    def as_json(self) -> dict[str, Any]:
+        """What a store remembers, so that a later job cannot mix other settings into it."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values["prior"] = self.prior and self.prior.digest
+        values["frames"] = self.frames and [self.frames.start, self.frames.stop]
+        return {name: value for name, value in values.items() if value is not None}
+
+
+def _checked(name: str, value: Any) -> Any:
+    words = name.replace("_", " ")
+    if name == "prior":
+        return load_prior(value)
+    if name == "frames":
+        return checked_span(value, words)
+    if name in _CHOICES:
+        if value not in _CHOICES[name]:
+            raise InputError(f"{words} must be one of {', '.join(_CHOICES[name])}, not {value!r}")
+        return value
+    if name in _WHOLE_RANGES:
+        return checked_whole(value, words, *_WHOLE_RANGES[name])
+    number = float(value) if isinstance(value, numbers.Real) else math.nan
+    if name == "quality" and not 1 <= number <= 100:
+        raise InputError(f"quality must be from 1 to 100, not {value!r}")
+    if name == "psnr" and not 0 < number <= 400:
+        raise InputError(f"psnr must be above 0 and at most 400 dB, not {value!r}")
+    if not (0 < number < math.inf or (name == "max_error" and number == 0)):
+        raise InputError(f"{words} must be a positive number, not {value!r}")
+    return number
+
+
+def checked_whole(value: Any, words: str, low: int, high: int) -> int:
+    if not isinstance(value, numbers.Integral) or not low <= int(value) <= high:
+        raise InputError(f"{words} must be a whole number from {low} to {high}, not {value!r}")
+    return int(value)
+
+
+def checked_span(value: Any, words: str) -> slice:
+    """A slice without a step, from one or from a ``(start, stop)`` pair."""
+    span = slice(*value) if isinstance(value, tuple | list) and len(value) == 2 else value
+    if not isinstance(span, slice) or span.step not in (None, 1):
+        raise InputError(f"{words} must be a slice without a step, not {value!r}")
+    ends = (
+        end if end is None else checked_whole(end, words, -(2**62), 2**62) for end in (span.start, span.stop)
+    )
+    return slice(*ends)
+
+
+def load_prior(prior: Prior | str | os.PathLike[str]) -> Prior:
+    return prior if isinstance(prior, Prior) else read_prior(prior)

@@ -1,0 +1,139 @@
+"""Write samples of any kind as ``.npy``, Zarr or multi-page TIFF, a tile at a time."""
+
+import json
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rec_dist.errors import CorruptError, InputError
+from rec_dist.media.array.read import blocks
+from rec_dist.media.base import Metadata, Reader, region_shape, replacing, unpack_blob
+from rec_dist.media.detect import is_zarr_array
+from rec_dist.records import Region, Signal
+
+_BLOCK_SAMPLES = 1 << 23
+
+
+def as_array(samples: np.ndarray, signal: Signal, metadata: Metadata) -> np.ndarray:
+    """Decoded samples as their owner had them: in their own dtype, and one channel without an axis."""
+    if signal.kind in ("image", "audio") and signal.shape[-1] == 1 and "channel_axis" not in metadata.fields:
+        samples = samples[..., 0]
+    stated = metadata.fields.get("dtype")
+    if stated is None:
+        return samples
+    if stated not in [f"{order}{kind}{size}" for order in "<>" for kind in "iuf" for size in (2, 4, 8)]:
+        raise CorruptError("the stored metadata names an unknown dtype")
+    if signal.kind == "audio" and np.dtype(stated).kind == "i":
+        bounds = np.iinfo(stated)
+        samples = np.rint(samples.astype(np.float64) * -bounds.min).clip(bounds.min, bounds.max)
+    return samples.astype(stated)
+
+
+def stored_attributes(metadata: Metadata, name: str) -> dict[str, Any]:
+    return dict(json.loads(unpack_blob(metadata.blobs[name]))) if name in metadata.blobs else {}
+
+
+def _layout(signal: Signal, metadata: Metadata, region: Region) -> tuple[tuple[int, ...], np.dtype]:
+    """The shape and dtype of ``region`` after ``as_array``."""
+    shape = region_shape(region)
+    sample = as_array(np.zeros((1,) * len(shape), signal.dtype), signal, metadata)
+    return shape[: sample.ndim], sample.dtype
+
+
+def _parts(
+    signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
+) -> Iterator[tuple[Region, np.ndarray]]:
+    """Blocks of whole tiles, several at once so that workers can share them, and where each one goes."""
+    block = list(tile_shape)
+    for axis in reversed(range(len(block))):
+        tiles = -(-signal.shape[axis] // block[axis])
+        block[axis] *= min(max(_BLOCK_SAMPLES // math.prod(block), 1), tiles)
+    for part in blocks(region, block):
+        samples = as_array(read(part), signal, metadata)
+        place = [slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, region, strict=True)]
+        yield tuple(place[: samples.ndim]), samples
+
+
+def _fill(
+    path: Path, offset: int, shape: tuple[int, ...], parts: Iterator[tuple[Region, np.ndarray]]
+) -> None:
+    for place, samples in parts:
+        # Mapped afresh each time, so that the pages written earlier leave this process's memory.
+        mapped = np.memmap(path, samples.dtype, "r+", offset, shape)
+        mapped[place] = samples
+        mapped.flush()
+
+
+def _losing_attributes(metadata: Metadata, kept: str = "") -> list[str]:
+    homes = {"attributes": ".zarr", "tiff": ".tif", "icc": ".png", "residues": ".cif"}
+    lost = [home for name, home in homes.items() if name in metadata.blobs and name != kept]
+    return [f"only the samples are written; {home} keeps the metadata too" for home in lost]
+
+
+def write_npy(
+    path: Path, signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
+) -> list[str]:
+    shape, dtype = _layout(signal, metadata, region)
+    with replacing(path) as temporary:
+        offset = np.lib.format.open_memmap(temporary, "w+", dtype, shape).offset
+        _fill(temporary, offset, shape, _parts(signal, metadata, read, tile_shape, region))
+    return _losing_attributes(metadata)
+
+
+def write_zarr(
+    path: Path, signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
+) -> list[str]:
+    import zarr
+
+    if path.is_dir() and any(path.iterdir()) and not is_zarr_array(path):
+        raise InputError(
+            f"{path}: is a folder that holds something other than a Zarr array; choose another name"
+        )
+    shape, dtype = _layout(signal, metadata, region)
+    layout = stored_attributes(metadata, "zarr")
+    chunks = layout.get("chunks", tile_shape[: len(shape)])
+    with replacing(path) as temporary:
+        array = zarr.create_array(
+            zarr.storage.LocalStore(temporary),
+            shape=shape,
+            dtype=dtype,
+            chunks=tuple(min(chunk, size) for chunk, size in zip(chunks, shape, strict=True)),
+            fill_value=layout.get("fill_value", 0),
+            zarr_format=layout.get("format", 3),
+            dimension_names=layout.get("dimension_names"),
+            attributes=stored_attributes(metadata, "attributes"),
+        )
+        for place, samples in _parts(signal, metadata, read, tile_shape, region):
+            array[place] = samples
+    return _losing_attributes(metadata, "attributes")
+
+
+def write_tiff(
+    path: Path, signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
+) -> list[str]:
+    import tifffile
+
+    shape, dtype = _layout(signal, metadata, region)
+    if len(shape) < 2:
+        raise InputError(f"{path}: TIFF needs at least two axes; use .npy or .zarr")
+    tags = stored_attributes(metadata, "tiff")
+    axes = tags.get("metadata", {}).get("axes", "")
+    with replacing(path) as temporary:
+        offset, _ = tifffile.imwrite(  # type: ignore[misc]
+            temporary,
+            shape=shape,
+            dtype=dtype,
+            bigtiff=math.prod(shape) * dtype.itemsize > 2**31 and not tags.get("imagej"),
+            imagej=bool(tags.get("imagej")),
+            photometric="rgb" if tags.get("rgb") else "minisblack",
+            planarconfig="contig" if axes.endswith("S") else "separate" if axes.endswith("SYX") else None,
+            resolution=tags.get("resolution"),
+            resolutionunit=tags.get("unit"),
+            metadata=tags.get("metadata", {}),
+            returnoffset=True,
+        )
+        _fill(temporary, offset, shape, _parts(signal, metadata, read, tile_shape, region))
+    return _losing_attributes(metadata, "tiff")

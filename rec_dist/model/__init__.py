@@ -1,1 +1,0 @@
-"""Networks, transforms and priors: pure functions on arrays."""

@@ -1,0 +1,1 @@
+"""The approximate searches that codecs use."""

@@ -1,0 +1,1 @@
+"""Distributions, their density ratios and their divergences."""

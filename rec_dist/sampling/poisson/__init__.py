@@ -1,0 +1,1 @@
+"""Samplers that search a Poisson process: rejection sampling, A* and GPRS."""

@@ -1,0 +1,75 @@
+import json
+import os
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+from support.paper import TINY, smooth_pictures
+
+from rec_dist.actors.trainers import shard_group
+from rec_dist.cli.main import main
+from rec_dist.codec.paper.format.config import CONFIGS
+from rec_dist.errors import InputError
+from rec_dist.pipelines.train_paper import read_items, train_paper
+
+
+def test_beta_is_steered_to_the_budget_while_the_error_falls(tiny_run):
+    first, *_, last = tiny_run[1]
+    assert abs(first.kl_bits_per_position - 2) > 0.5 > abs(last.kl_bits_per_position - 2)
+    assert last.mean_squared_error < first.mean_squared_error / 10
+
+
+def test_two_workers_train_the_prior_that_one_does(ray_cluster):
+    config = replace(TINY, rounds=3)
+    items = smooth_pictures(config.items).astype(np.float32) / 255 - 0.5
+    one, two = (train_paper(items, config, 2.0, workers=workers, gpus_per_worker=0) for workers in (0, 2))
+    assert one.header == two.header
+    assert np.abs(one.arrays["shared.transform.0"] - np.eye(42)).max() > 1e-3
+    for name, array in one.arrays.items():
+        tolerance = 20 if name.endswith("kl_units") else 1e-3 if array.dtype == np.float16 else 1e-4
+        np.testing.assert_allclose(two.arrays[name], array, atol=tolerance, err_msg=name)
+
+
+def test_there_is_a_worker_for_each_gpu_and_its_errors_stay_one_line(ray_cluster):
+    class Probe:
+        def place(self):
+            return os.environ["CUDA_VISIBLE_DEVICES"]
+
+        def refuse(self):
+            raise InputError("no")
+
+    with shard_group(lambda count: [Probe] * count, None) as group:
+        assert sorted(group.call("place")) == ["0", "1"]
+        with pytest.raises(InputError, match=r"^no$"):
+            group.call("refuse")
+
+
+def test_items_are_shrunk_crops_and_small_files_are_mirrored(tmp_path):
+    stripes = np.tile(np.uint8([0, 255]), (40, 20))
+    Image.fromarray(stripes).save(tmp_path / "large.png")
+    Image.fromarray(stripes[:5, :6]).save(tmp_path / "small.png")
+    config = replace(TINY, items=2, shrink=8)
+    assert np.all(read_items([tmp_path / "large.png"], config) == 0)
+    assert read_items([tmp_path / "small.png"], config)[0, 9, 4:8, 0].tolist() == [-0.5, 0.5, 0.5, -0.5]
+    with pytest.raises(InputError, match=r"small\.png: .*audio"):
+        read_items([tmp_path / "small.png"], replace(CONFIGS["audio"], items=1))
+
+
+def test_train_encode_and_decode_from_the_command_line(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    picture = smooth_pictures(1)[0]
+    Image.fromarray(picture).save("photo.png")
+    Path("tiny.toml").write_text(
+        "".join(f"{name} = {json.dumps(value)}\n" for name, value in asdict(TINY).items())
+    )
+    train = ["train", "photo.png", "-o", "own.safetensors", "--preset", "paper", "--config", "tiny.toml"]
+    assert main(train) != 0 and "--bpp" in capsys.readouterr().err
+    assert main([*train, "--bpp", "2", "--workers", "0"]) == 0
+    own = ["--prior", "own.safetensors"]
+    assert main(["encode", "photo.png", "-o", "no.rec", "--bpp", "12", *own]) != 0
+    assert "one rate" in capsys.readouterr().err
+    assert main(["encode", "photo.png", "-o", "photo.rec", *own]) == 0
+    assert main(["decode", "photo.rec", "-o", "back.png", *own]) == 0
+    assert np.abs(np.asarray(Image.open("back.png")) - picture.astype(int)).mean() < 6

@@ -1,0 +1,113 @@
+import ctypes
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rec_dist.codec.common import layers, wavelet
+from rec_dist.codec.common.planes import LAYOUTS
+from rec_dist.codec.pyramid.encoder.sensitivity import hierarchy_posteriors
+from rec_dist.codec.pyramid.format import patches
+from rec_dist.native.compilation import native_function
+
+sides = st.integers(1, 40)
+
+
+def noise(*shape):
+    return np.random.default_rng(0).standard_normal(shape)
+
+
+@given(sides, sides, st.sampled_from(wavelet.TRANSFORMS), st.sampled_from([1, 2]))
+def test_a_level_is_inverted_at_any_size_and_adds_no_coefficients(height, width, transform, axes):
+    image = noise(1, height, width, 2)
+    coarse, details = wavelet.analyse(image, transform, axes)
+    present = wavelet.present((height, width), 2, axes)
+    assert coarse.size + present.sum() == image.size
+    assert not details[0][~present].any()
+    np.testing.assert_allclose(wavelet.synthesise(coarse, details, (height, width), transform, axes), image)
+
+
+def test_the_wavelet_leaves_no_details_of_a_cubic():
+    x = np.linspace(-1, 1, 64)
+    details = wavelet.analyse((x**3 - x * x)[None, None, :, None], "cdf97", 1)[1]
+    assert np.abs(details[0, 0, 2:-2]).max() < 1e-9
+
+
+@given(
+    st.tuples(st.just("image"), st.tuples(sides, sides, st.integers(1, 4)))
+    | st.tuples(st.just("audio"), st.tuples(st.integers(1, 5000), st.integers(1, 3)))
+    | st.tuples(st.just("protein"), st.tuples(sides, st.just(3)))
+    | st.tuples(st.just("array"), st.lists(st.integers(1, 7), min_size=1, max_size=4).map(tuple))
+)
+def test_every_layout_is_orthonormal_and_inverted(case):
+    layout, samples = LAYOUTS[case[0]], noise(*case[1])
+    for variant in range(layout.variants(samples.shape)):
+        planes = layout.to_planes(samples, variant)
+        assert [plane.shape for plane in planes] == layout.plane_shapes(samples.shape, variant)
+        assert sum(np.sum(plane**2) for plane in planes) == pytest.approx(np.sum(samples**2))
+        np.testing.assert_allclose(layout.from_planes(planes, samples.shape, variant), samples, atol=1e-12)
+
+
+def test_the_mdct_gathers_a_tone_into_a_few_bands():
+    (plane,) = LAYOUTS["audio"].to_planes(np.sin(np.arange(4096) * np.pi * 40.3 / 256)[:, None], 0)
+    energy = np.sum(plane[1:-1, :, 0] ** 2, axis=0)
+    assert energy[37:44].sum() > 0.999 * energy.sum()
+
+
+@pytest.mark.parametrize("padding", ["constant", "edge", "none"])
+def test_numpy_and_jax_layers_agree(padding):
+    import jax.numpy as jnp
+
+    x, weights = noise(2, 7, 9, 3), {"a": noise(5, 3, 3, 4), "a.bias": noise(4)}
+    on_device = layers.layer(weights, "a", jnp.asarray(x), padding, plus=0.5, rectify=True)
+    on_host = layers.layer(weights, "a", x, padding, plus=np.full(4, 0.5), rectify=True)
+    np.testing.assert_allclose(on_host, on_device, atol=1e-4)
+
+
+@given(sides, sides, sides, st.sampled_from([(), (1, 3), (3, 3)]), st.sampled_from("fd"), st.booleans())
+def test_the_compiled_layer_equals_plain_sums_at_any_size(width, channels, outputs, window, dtype, skip):
+    x, kernel = noise(2, 3, width, channels).astype(dtype), noise(*window, channels, outputs).astype(dtype)
+    rows, columns = window or (1, 1)
+    padded = np.pad(x, ((0, 0), (rows // 2,) * 2, (columns // 2,) * 2, (0, 0)))
+    windows = np.lib.stride_tricks.sliding_window_view(padded, (rows, columns), axis=(1, 2))
+    expected = np.einsum("nhwirc,rcio->nhwo", windows, kernel.reshape(rows, columns, channels, outputs))
+    plus = noise(*expected.shape).astype(dtype) if skip else None
+    result = layers.layer({"a": kernel}, "a", x, plus=plus, rectify=skip)
+    expected = np.maximum(expected + plus, 0) if skip else expected
+    np.testing.assert_allclose(result, expected, 0, 1e4 * np.finfo(dtype).eps, strict=True)
+
+
+def test_a_layer_refuses_an_input_of_another_width():
+    with pytest.raises(ValueError, match="cannot take"):
+        layers.layer({"a": noise(3, 4)}, "a", noise(1, 2, 2, 5))
+
+
+@given(sides, sides)
+def test_patches_paste_back(height, width):
+    image = noise(1, height, width, 3)
+    np.testing.assert_array_equal(patches.paste(patches.cut(image, (16, 16)), (16, 16), height, width), image)
+
+
+def test_the_hierarchy_has_the_means_of_the_joint_gaussian():
+    members = [np.zeros(5, int), np.array([0, 1, 0, 1, 1]), np.arange(5)]
+    descent, curvature, variances = noise(5, 1), 1 + noise(5, 1) ** 2, np.array([[2.0], [0.5], [0.1]])
+    sums = np.hstack([np.eye(owners.max() + 1)[owners] for owners in members])
+    precision = sums.T @ (curvature * sums) + np.diag(1 / np.repeat(variances, [1, 2, 5]))
+    posteriors = hierarchy_posteriors(descent, curvature, members, variances)
+    means, spreads = (np.concatenate(part) for part in zip(*posteriors, strict=True))
+    np.testing.assert_allclose(means, np.linalg.solve(precision, sums.T @ descent))
+    np.testing.assert_allclose(spreads[:, 0], 1 / np.diag(precision))
+
+
+def test_compiled_code_is_reused_and_a_damaged_copy_is_compiled_again(tmp_path, monkeypatch):
+    def answer():
+        return ctypes.CFUNCTYPE(ctypes.c_int)(native_function("define i32 @f() { ret i32 42 }", "f"))()
+
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert answer() == 42
+    (file,) = (tmp_path / "rec-dist" / "native").iterdir()
+    whole, written = file.read_bytes(), file.stat().st_ino
+    assert (answer(), file.stat().st_ino) == (42, written)
+    file.write_bytes(whole[:-40])
+    assert (answer(), file.read_bytes()) == (42, whole)
