@@ -13,7 +13,7 @@ from round_trips import argument_parser, print_table, round_trips
 import rec_dist
 from rec_dist.evaluation.baselines import usual as baselines
 from rec_dist.evaluation.metrics import psnr, quality_at
-from rec_dist.media.base import AUDIO_PEAK
+from rec_dist.kinds import AUDIO_PEAK
 
 EXAMPLE = "recombiner_ground_truth.wav"
 KBPS = (5.17, 10.81, 22.11)

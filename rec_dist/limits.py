@@ -4,16 +4,14 @@ import math
 from collections.abc import Sequence
 
 from rec_dist.errors import InputError, RecDistError
+from rec_dist.kinds import KINDS, Kind
 
-MAX_AXES = 4
+MAX_AXES = KINDS["array"].axes[-1]
 MAX_AXIS_LENGTH = 2**40
 MAX_SAMPLES = 2**44
 """In one item of any kind. Items are read and written by tiles, so this is no bound on memory."""
 MAX_PICTURE_SIDE = 2**20
 """Height or width of an image or a video frame."""
-MAX_IMAGE_PIXELS = 2**32
-MAX_FRAME_PIXELS = 2**27
-MAX_AUDIO_CHANNELS = 1024
 MAX_ATOMS = 2**26
 MAX_TILE_SAMPLES = 2**26
 """For video, in one frame of a tile: only a few frames at a time are held as floats."""
@@ -27,11 +25,9 @@ MAX_BLOB_BYTES = 2**32
 MAX_NAME_BYTES = 4096
 MAX_PRIOR_BYTES = 2**30
 
-_AXES = {"image": 3, "video": 4, "audio": 2, "protein": 2}
-
 
 def check_shape(
-    kind: str, shape: Sequence[int], name: object, error: type[RecDistError] = InputError
+    kind: Kind, shape: Sequence[int], name: object, error: type[RecDistError] = InputError
 ) -> None:
     """Raise ``error``, naming ``name``, unless an item of this kind may have this shape (see ``Signal``)."""
     problem = _shape_problem(kind, tuple(int(length) for length in shape))
@@ -39,26 +35,23 @@ def check_shape(
         raise error(f"{name}: {kind} of shape {'×'.join(map(str, shape)) or '()'} {problem}")
 
 
-def _shape_problem(kind: str, shape: tuple[int, ...]) -> str | None:
-    if kind in _AXES and len(shape) != _AXES[kind]:
-        return f"must have {_AXES[kind]} axes"
-    if not 1 <= len(shape) <= MAX_AXES:
-        return f"must have 1 to {MAX_AXES} axes"
+def _shape_problem(kind: Kind, shape: tuple[int, ...]) -> str | None:
+    traits = KINDS[kind]
+    if len(shape) not in (axes := traits.axes):
+        return f"must have {axes[0]} axes" if len(axes) == 1 else f"must have {axes[0]} to {axes[-1]} axes"
     if min(shape) < 1:
         return "is empty"
     bounds = [(max(shape), MAX_AXIS_LENGTH, "along an axis"), (math.prod(shape), MAX_SAMPLES, "samples")]
-    if kind in ("image", "video"):
-        height, width, channels = shape[-3:]
-        bounds = [
+    if traits.channels:
+        bounds.insert(0, (shape[-1], traits.channels[-1], traits.channel_noun))
+    if traits.max_pixels:
+        height, width, _ = shape[-3:]
+        bounds[:0] = [
             (max(height, width), MAX_PICTURE_SIDE, "pixels a side"),
-            (height * width, MAX_IMAGE_PIXELS if kind == "image" else MAX_FRAME_PIXELS, "pixels"),
-            (channels, 4, "channels"),
-            *bounds,
+            (height * width, traits.max_pixels, "pixels"),
         ]
-    elif kind == "audio":
-        bounds.append((shape[1], MAX_AUDIO_CHANNELS, "channels"))
-    elif kind == "protein":
-        bounds += [(shape[0], MAX_ATOMS, "atoms"), (shape[1], 3, "coordinates")]
+    if kind == "protein":
+        bounds.append((shape[0], MAX_ATOMS, "atoms"))
     for value, limit, unit in bounds:
         if value > limit:
             return f"is over the limit of {limit:,} {unit}"

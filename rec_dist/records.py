@@ -6,7 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-Kind = Literal["image", "video", "audio", "protein", "array"]
+from rec_dist.kinds import Kind
+
 Region = tuple[slice, ...]
 
 LEVELS = 5

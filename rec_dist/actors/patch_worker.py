@@ -200,15 +200,7 @@ class PatchWorker:
         goals = [tile.goal() for tile in batch]
         prior, settings = self._prior(signals[0], batch[0].task.origin), self._recipe.settings
         with naming(batch[0].task.origin):
-            if len(batch) == 1:
-                return [
-                    registry.encode_tile(
-                        samples[0], signals[0], prior, goals[0], settings, self._block_search
-                    )
-                ]
-            from rec_dist.codec.paper import codec as paper
-
-            return list(paper.encode_tiles(samples, signals, prior, goals, settings, self._block_search))
+            return registry.encode_tiles(samples, signals, prior, goals, settings, self._block_search)
 
     def _keep(self, tile: _Loaded, encoded: EncodedTile | None) -> TileDone | Opened:
         encoded = encoded or self._encode_batch([tile])[0]
@@ -236,16 +228,14 @@ class PatchWorker:
         return None
 
     def _estimate(self, request: Request) -> float:
-        from rec_dist.codec.paper import codec as paper
-
         with closing(OpenOrigin(request.origin, self._recipe)) as opened:
             header = describe(opened.source.signal, opened.source.metadata, self._job, request.origin)
         prior = self._prior(header.signal, request.origin)
         with naming(request.origin):
             item_budget(self._recipe, header, prior)  # A refusal should not wait for the timing.
-            return float(
-                paper.expected_seconds(header.signal, prior, self._recipe.settings, self._recipe.tile)
-            )
+            fitted, recipe = registry.fitted_codec(header.signal, prior), self._recipe
+            assert fitted is not None
+            return float(fitted.expected_seconds(header.signal, prior, recipe.settings, recipe.tile))
 
 
 def describe(signal: Signal, metadata: Metadata, job: Job, label: object) -> ItemHeader:

@@ -7,6 +7,7 @@ from typing import Any
 import rec_dist
 from rec_dist.cli.options import add_cluster_options, add_output_options, span
 from rec_dist.cli.output import counted, follow, measures, print_json, say
+from rec_dist.kinds import KINDS
 
 _NOT_FOR_THE_API = ("run", "inputs", "output", "json", "quiet", "debug")
 
@@ -43,7 +44,7 @@ def add_parser(commands: Any) -> None:
     group = parser.add_argument_group("input")
     group.add_argument(
         "--kind",
-        choices=("image", "video", "audio", "protein", "array"),
+        choices=tuple(KINDS),
         help="what an array holds; 'video' also takes a folder of pictures as one clip",
     )
     group.add_argument("--frames", type=span, metavar="A:B", help="only these frames of a video")

@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields
 from typing import Any
 
+from rec_dist.kinds import KINDS
+
 
 def printable(text: object) -> str:
     """On one line, and without control characters, which a file's name could use to drive the terminal."""
@@ -52,7 +54,7 @@ def counted(count: int, noun: str) -> str:
 
 def measures(item: Mapping[str, Any]) -> str:
     """An item's shape, size, rate and quality."""
-    unit = {"protein": "bits an atom", "array": "bits a value"}.get(item["kind"], "bpp")
+    unit = KINDS[item["kind"]].rate_unit
     rate = f"{item['bpp']:.3f} {unit}"
     if item["kbps"] is not None:
         rate = f"{item['kbps']:.2f} kbps" + (f", {rate}" if item["kind"] == "video" else "")

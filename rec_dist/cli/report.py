@@ -6,6 +6,7 @@ from typing import Any
 
 from rec_dist.cli.options import span
 from rec_dist.cli.output import complain, say
+from rec_dist.kinds import KINDS
 
 _CODING_OPTIONS = ("kind", "frames", "sample_rate", "effort", "preset", "prior")
 
@@ -27,7 +28,7 @@ def add_parser(commands: Any) -> None:
     parser.add_argument("--prior", metavar="PATH", help="a prior of your own")
     parser.add_argument(
         "--kind",
-        choices=("image", "video", "audio", "protein", "array"),
+        choices=tuple(KINDS),
         help="what an array or a folder of pictures holds",
     )
     parser.add_argument("--frames", type=span, metavar="A:B", help="where a video's excerpt is taken from")

@@ -7,11 +7,10 @@ from typing import TYPE_CHECKING, Any
 from rec_dist.cli import train_paper
 from rec_dist.cli.options import add_cluster_options
 from rec_dist.errors import InputError
+from rec_dist.kinds import KINDS
 
 if TYPE_CHECKING:
     from rec_dist.prior import Prior
-
-_KINDS = ("image", "video", "audio", "protein", "array")
 
 
 def add_parser(commands: Any) -> None:
@@ -19,7 +18,7 @@ def add_parser(commands: Any) -> None:
     parser.add_argument("data", nargs="+", type=Path, metavar="DATA", help="files or folders")
     parser.add_argument("-o", "--output", required=True, type=Path, metavar="PRIOR")
     parser.add_argument("--preset", choices=("pyramid", "paper"), default="pyramid")
-    parser.add_argument("--kind", choices=_KINDS, help="default: that of the first file")
+    parser.add_argument("--kind", choices=tuple(KINDS), help="default: that of the first file")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--overwrite", action="store_true", help="replace an existing prior")
     own = parser.add_argument_group("pyramid preset", "The same command resumes from PRIOR.checkpoint.")

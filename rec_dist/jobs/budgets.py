@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from rec_dist.codec import registry
 from rec_dist.codec.common import rates
+from rec_dist.codec.contract import Target
 from rec_dist.errors import InputError, TargetError
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.prior import Prior
@@ -69,15 +71,9 @@ def item_budget(recipe: Recipe, header: ItemHeader, prior: Prior) -> Budget:
     signal, max_bytes = header.signal, _max_code_bytes(recipe, header)
     if recipe.rmsd is not None and signal.kind != "protein":
         raise InputError(f"an RMSD is a target for proteins, not for {signal.kind}")
-    if prior.preset == "paper":  # Such a prior has one rate, which a target can only confirm.
-        from rec_dist.codec.paper import codec as paper
-
-        if recipe.quality or recipe.psnr or recipe.rmsd:
-            raise paper.other_rate(prior)
-        if max_bytes is not None and recipe.max_error is not None:
-            raise TargetError("the paper preset cannot keep both a size and a largest error; drop one")
-        if max_bytes is not None:
-            paper.check_rate(signal, prior, recipe.settings, max_bytes, recipe.tile)
+    if fitted := registry.fitted_codec(signal, prior):
+        target = Target(bool(recipe.quality or recipe.psnr or recipe.rmsd), max_bytes, recipe.max_error)
+        fitted.check_target(signal, prior, recipe.settings, target, recipe.tile)
         return Budget(max_error=recipe.max_error)
     mean_squared_error = stray_error = None
     if recipe.psnr is not None:

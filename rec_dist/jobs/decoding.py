@@ -9,6 +9,7 @@ import numpy as np
 
 from rec_dist.codec import registry
 from rec_dist.errors import InputError, attempt, naming
+from rec_dist.kinds import KINDS
 from rec_dist.media.base import region_shape
 from rec_dist.prior import Prior
 from rec_dist.records import LEVELS, Region, Signal, TileCode
@@ -79,7 +80,7 @@ def _reduced(item: CodedItem, preview: int) -> ItemHeader:
     header = item.header
     if not isinstance(preview, int) or not 0 <= preview <= LEVELS:
         raise InputError(f"the preview level must be from 0 to {LEVELS}, not {preview!r}")
-    if header.signal.kind != "image":
+    if not KINDS[header.signal.kind].has_previews:
         raise InputError(f"{item.label}: only an image has previews, and this is {header.signal.kind}")
     factor = 2**preview
     if any(count > 1 and side % factor for count, side in zip(header.grid, header.tile_shape, strict=True)):

@@ -10,6 +10,7 @@ import numpy as np
 
 from rec_dist.errors import InputError, attempt
 from rec_dist.jobs.decoding import ItemDecoder
+from rec_dist.kinds import KINDS
 from rec_dist.media import sinks
 from rec_dist.media.base import full_region, region_shape
 from rec_dist.records import Region
@@ -17,15 +18,6 @@ from rec_dist.storage.items import ItemHeader
 from rec_dist.storage.lease import Witness
 from rec_dist.storage.locations import Location
 from rec_dist.storage.store import ZarrStore
-
-_LOSSLESS_SUFFIXES = {
-    "image": (".tif", ".tiff", ".npy", ".zarr"),
-    "video": (".y4m", ".npy"),
-    "audio": (".flac", ".npy"),
-    "protein": (".pdb", ".cif", ".npy"),
-    "array": (".npy", ".zarr", ".tif", ".tiff"),
-}
-"""A name keeps one of these. Any other gives way to the default, so a JPEG is not coded lossily again."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +34,7 @@ class Selection:
             spans = (self.frames or slice(None), *spans)
         elif self.frames is not None:
             raise InputError(f"{label}: frames can be selected only from a video, and this is {signal.kind}")
-        axes = len(signal.shape) - (signal.kind != "array")  # Channels cannot be selected.
+        axes = len(signal.shape) - bool(KINDS[signal.kind].channels)  # Channels cannot be selected.
         if len(spans) > axes:
             raise InputError(f"{label}: the region has more ranges than a region of {signal.kind} can have")
         region = full_region(signal.shape, spans)
@@ -69,7 +61,7 @@ class Destination:
 
     def path(self, folder: Path, header: ItemHeader) -> Path:
         suffix = sinks.default_suffix(header.signal, header.metadata)
-        if self.own_suffix.lower() in (suffix, *_LOSSLESS_SUFFIXES[header.signal.kind]):
+        if self.own_suffix.lower() in (suffix, *KINDS[header.signal.kind].lossless_suffixes):
             suffix = self.own_suffix
         elif self.shares_stem:
             suffix = self.own_suffix + suffix

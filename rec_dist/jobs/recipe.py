@@ -3,23 +3,26 @@
 import math
 import numbers
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
 from rec_dist.codec.common.rates import DEFAULT_QUALITY
+from rec_dist.codec.registry import PRESETS
 from rec_dist.errors import InputError
+from rec_dist.kinds import KINDS, Kind
 from rec_dist.prior import Prior
-from rec_dist.records import Kind, Settings
-from rec_dist.storage.items import KINDS
+from rec_dist.records import Settings
 from rec_dist.storage.priors import read_prior, shipped_prior
+
+PriorLike = Prior | str | os.PathLike[str] | None
 
 _TARGETS = ("quality", "bpp", "psnr", "kbps", "rmsd")
 _CHOICES: dict[str, Sequence[str]] = {
     "effort": ("fast", "default", "best", "authors"),
-    "preset": ("pyramid", "paper"),
+    "preset": PRESETS,
     "search": ("chain", "astar"),
-    "kind": KINDS,
+    "kind": tuple(KINDS),
 }
 _WHOLE_RANGES = {
     "tile": (1, 2**26),
@@ -33,7 +36,7 @@ _WHOLE_RANGES = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """The coding options of ``encode`` and ``compress``. ``docs/api.md`` describes each."""
+    """The coding options of ``encode`` and ``compress``. ``encode`` explains each."""
 
     quality: float | None = None
     bpp: float | None = None
@@ -74,6 +77,11 @@ class Recipe:
         if not recipe.uses_astar and (recipe.block_bits or recipe.search_threads > 1):
             raise InputError("block bits and search threads are for the A* search: add --search astar")
         return recipe
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Recipe":
+        """From a function's arguments, which must include every option."""
+        return cls.of(**{field.name: arguments[field.name] for field in fields(cls)})
 
     @property
     def uses_astar(self) -> bool:

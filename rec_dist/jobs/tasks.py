@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from rec_dist.codec.registry import is_fitted
 from rec_dist.jobs.budgets import Budget
 from rec_dist.jobs.origins import Origin
 from rec_dist.jobs.recipe import Recipe
@@ -32,7 +33,7 @@ class Job:
     @property
     def item_share(self) -> float:
         """How much of a batch an item of unknown size fills. Only ``paper`` fits many tiles as one batch."""
-        return 1 / BATCH_ITEMS if self.recipe.preset == "paper" else 1.0
+        return 1 / BATCH_ITEMS if is_fitted(self.recipe.preset) else 1.0
 
     def tile_share(self, header: ItemHeader) -> float:
         return min(max(math.prod(header.tile_shape) / _BATCH_SAMPLES, self.item_share), 1.0)

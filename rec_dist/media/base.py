@@ -13,14 +13,10 @@ from typing import Any, Self
 import numpy as np
 
 from rec_dist.errors import CorruptError, InputError, RecDistError
+from rec_dist.kinds import Kind
 from rec_dist.records import Region, Signal
 
 Reader = Callable[[Region], np.ndarray]
-
-AUDIO_PEAK = 2.0
-"""Peak to peak, for samples in [-1, 1]."""
-PROTEIN_PEAK = 100.0
-"""In ångström. A constant, so that a quality means the same RMSD for every structure."""
 
 _MAX_BLOB_BYTES = 256 << 20
 
@@ -56,6 +52,19 @@ class Source:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the user has said about an input. A reader may ignore what does not concern it."""
+
+    kind: Kind | None = None
+    frames: slice | None = None
+    sample_rate: int | None = None
+
+
+Opened = tuple[Source, Kind]
+"""A source and its kind, which is known without the scan that ``signal`` may need."""
 
 
 def full_region(shape: Sequence[int], region: Region | None = None) -> Region:

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from rec_dist.errors import CorruptError, InputError, RecDistError
-from rec_dist.media.array import write as array_sink
 from rec_dist.media.array.write import as_array
 from rec_dist.media.base import Metadata, Reader, first_line, full_region, region_shape
+from rec_dist.media.formats import find_writer, load, written_suffixes
 from rec_dist.records import Region, Signal
 
 __all__ = ["as_array", "default_suffix", "write"]
@@ -49,24 +49,11 @@ def write(
     suffix = path.suffix.lower()
     if 0 in region_shape(region):
         raise InputError(f"{path}: the selected region is empty")
-    if suffix == ".npy":
-        writer = array_sink.write_npy
-    elif suffix == ".zarr":
-        writer = array_sink.write_zarr
-    elif signal.kind == "image":
-        from rec_dist.media.image.write import write_image as writer
-    elif signal.kind == "video":
-        from rec_dist.media.video.write import write_video as writer
-    elif signal.kind == "audio":
-        from rec_dist.media.audio.write import write_audio as writer
-    elif signal.kind == "protein":
-        from rec_dist.media.protein.files import write_protein as writer
-    elif suffix in (".tif", ".tiff"):
-        writer = array_sink.write_tiff
-    else:
-        raise InputError(f"{path}: an array can be written as .npy, .zarr or .tif")
+    if not (writer := find_writer(suffix, signal.kind)):
+        *others, last = written_suffixes(signal.kind)
+        raise InputError(f"{path}: an array can be written as {', '.join(others)} or {last}")
     try:
-        return writer(path, signal, metadata, read, tile_shape, region)
+        return list(load(writer)(path, signal, metadata, read, tile_shape, region))
     except RecDistError:
         raise
     except (ValueError, TypeError, LookupError, OverflowError) as error:

@@ -2,15 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import Any, get_args
 
 import numpy as np
 
 from rec_dist.errors import InputError
-from rec_dist.media.array.read import ArraySource, NpyFile, open_zarr
-from rec_dist.media.base import Metadata, Source, first_line, full_region
-from rec_dist.media.detect import CAMERA_RAW_SUFFIXES, Format, detect_format, is_media
-from rec_dist.records import Kind
+from rec_dist.kinds import KINDS, Kind
+from rec_dist.media.array.read import open_array
+from rec_dist.media.base import Metadata, Opened, Source, Wanted, first_line, full_region
+from rec_dist.media.detect import CAMERA_RAW_SUFFIXES, detect_format, is_media
+from rec_dist.media.formats import BY_NAME, load
 
 __all__ = ["Metadata", "Source", "is_media", "open_source"]
 
@@ -30,8 +30,8 @@ def open_source(
     out like a picture is taken for an image. ``frames`` selects from a video, and ``sample_rate``
     is for audio that comes as an array.
     """
-    if kind is not None and kind not in get_args(Kind):
-        raise InputError(f"kind must be one of {', '.join(get_args(Kind))}, not {kind!r}")
+    if kind is not None and kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, not {kind!r}")
     if not isinstance(item, str | os.PathLike):
         array = item if isinstance(getattr(item, "dtype", None), np.dtype) else np.asarray(item)
         if (
@@ -40,14 +40,13 @@ def open_source(
             and array.shape[2:] in _PICTURE_CHANNELS.get(array.dtype.name, ())
         ):
             kind = "image"
-        return _array_source(array, "the array", kind or "array", Metadata(), frames, sample_rate)
+        return open_array(array, "the array", Metadata(), Wanted(kind, frames, sample_rate))[0]
 
     path = Path(item)
     file_format = _format_of(path)
-    if file_format in ("npy", "zarr"):
-        stored, metadata = open_zarr(path) if file_format == "zarr" else (NpyFile(path), Metadata())
-        return _array_source(stored, str(path), kind or "array", metadata, frames, sample_rate)
-    source, found = _open_file(path, file_format, kind, frames)
+    reader = BY_NAME[file_format].reader if file_format else "readers:unknown"
+    opened: Opened = load(reader)(path, Wanted(kind, frames, sample_rate))
+    source, found = opened
     if found == "image" and kind == "array":
         with source:
             pixels = source.read(full_region(source.signal.shape))
@@ -58,7 +57,7 @@ def open_source(
     return source
 
 
-def _format_of(path: Path) -> Format | None:
+def _format_of(path: Path) -> str | None:
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path}: is a pipe or a device; save it to a file first")
@@ -72,48 +71,3 @@ def _format_of(path: Path) -> Format | None:
     if file_format == "folder" and any((path / name).exists() for name in ("zarr.json", ".zgroup")):
         raise InputError(f"{path}: is a Zarr group; name one of the arrays inside it")
     return file_format
-
-
-def _open_file(
-    path: Path, file_format: Format | None, kind: Kind | None, frames: slice | None
-) -> tuple[Source, Kind]:
-    """The source and its kind, which is known without the scan that ``signal`` may need."""
-    if file_format == "protein":
-        from rec_dist.media.protein.files import open_protein
-
-        return open_protein(path), "protein"
-    if file_format == "tiff":
-        from rec_dist.media.image.tiff import open_tiff
-
-        return open_tiff(path, kind)
-    if file_format in ("png", "netpbm", "heif", "picture"):
-        from rec_dist.media.image.read import AnimatedError, open_image
-
-        try:
-            return open_image(path, file_format), "image"
-        except AnimatedError:
-            if kind not in (None, "video"):
-                raise
-    elif file_format != "folder":
-        from rec_dist.media.audio.read import has_video, open_audio
-
-        if file_format == "sound" or not has_video(path, file_format is not None) or kind == "audio":
-            return open_audio(path), "audio"
-
-    from rec_dist.media.video.read import open_video
-
-    return open_video(path, frames), "video"
-
-
-def _array_source(
-    array: Any, name: str, kind: Kind, metadata: Metadata, frames: slice | None, sample_rate: int | None
-) -> Source:
-    if frames is not None:
-        if kind != "video":
-            raise InputError(f"{name}: frames can be selected only from a video")
-        array = array[(frames,)]
-    if kind == "audio" and sample_rate is not None:
-        if not 0 < sample_rate < 2**31 or sample_rate != int(sample_rate):
-            raise InputError(f"{name}: the sample rate must be a positive whole number, not {sample_rate}")
-        metadata = Metadata({"rate": int(sample_rate)}, metadata.blobs)
-    return ArraySource(array, name, kind, metadata)

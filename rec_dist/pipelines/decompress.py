@@ -8,7 +8,6 @@ from collections.abc import Generator, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import numpy as np
 
@@ -24,10 +23,10 @@ from rec_dist.jobs.exporting import (
     export,
     refuse_existing,
 )
-from rec_dist.jobs.recipe import checked_span, load_prior
+from rec_dist.jobs.recipe import PriorLike, checked_span, load_prior
 from rec_dist.media.detect import has_media_suffix, is_zarr_array
 from rec_dist.pipelines.progress import Progress
-from rec_dist.pipelines.reading import PriorLike, find_item, open_container
+from rec_dist.pipelines.reading import find_item, open_container
 from rec_dist.pipelines.results import ItemResult, Report
 from rec_dist.pipelines.scheduler import Flow, Scheduler, ask
 from rec_dist.pipelines.workers import Workers
@@ -40,15 +39,38 @@ _FEW_TILES = 32
 """About as many as one process decodes while Ray starts."""
 
 
-def decompress(source: str | os.PathLike[str], output: str | os.PathLike[str], **options: Any) -> Report:
+def decompress(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    *,
+    item: str | None = None,
+    region: Sequence[slice] | slice | None = None,
+    frames: slice | None = None,
+    preview: int = 0,
+    prior: PriorLike = None,
+    overwrite: bool = False,
+    progress: bool = False,
+    workers: int | None = None,
+    address: str | None = None,
+    gpus_per_worker: float | None = None,
+) -> Report:
     """Decode a store into a folder, or one item into a file whose suffix chooses the format.
 
-    ``options`` are ``item``, ``region`` (slices), ``frames``, ``preview``, ``prior``, ``overwrite``,
-    ``progress``, ``workers``, ``address`` and ``gpus_per_worker``. When several items are decoded, one that
-    fails is listed in the report and the rest go on.
+    When several items are decoded, one that fails is listed in the report and the rest go on. ``encode``
+    explains ``progress``, ``workers``, ``address`` and ``gpus_per_worker``.
+
+    Args:
+        source: A store or a ``.rec`` file.
+        output: A file or a folder.
+        item: Only this item of a store.
+        region: Only this part: a slice for each axis, but for a video's frames and for channels.
+        frames: Only these frames of a video.
+        preview: How often to halve an image.
+        prior: For a ``.rec`` file that was coded with a prior of your own.
+        overwrite: Whether to replace files that exist.
     """
-    started = time.monotonic()
-    items = list(decompress_iter(source, output, **options))
+    results, started = decompress_iter(**locals()), time.monotonic()
+    items = list(results)
     return Report(items, time.monotonic() - started)
 
 

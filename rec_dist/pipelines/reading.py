@@ -10,7 +10,7 @@ import numpy as np
 
 from rec_dist.errors import InputError
 from rec_dist.jobs.decoding import ItemDecoder
-from rec_dist.jobs.recipe import load_prior
+from rec_dist.jobs.recipe import PriorLike, load_prior
 from rec_dist.media.base import full_region
 from rec_dist.media.sinks import as_array
 from rec_dist.native.compilation import enable_compilation_cache
@@ -19,8 +19,6 @@ from rec_dist.storage.items import CodedItem
 from rec_dist.storage.locations import Location
 from rec_dist.storage.rec import RecFile
 from rec_dist.storage.store import MissingItemError, ZarrStore, item_key
-
-PriorLike = Prior | str | os.PathLike[str] | None
 
 _CACHE_BYTES = 64 << 20
 
@@ -47,7 +45,7 @@ def find_item(store: ZarrStore, name: str) -> CodedItem:
         return store.item(similar[0])
 
 
-def open(source: str | os.PathLike[str], prior: PriorLike = None) -> Any:
+def open(source: str | os.PathLike[str], prior: PriorLike = None) -> "Store | Item":
     """A Zarr store as a ``Store``, or a ``.rec`` file as an ``Item``. Nothing is decoded yet.
 
     ``prior`` is for a ``.rec`` file that was coded with a prior of your own.

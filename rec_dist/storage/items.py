@@ -11,16 +11,10 @@ import numpy as np
 
 from rec_dist import limits
 from rec_dist.errors import InputError, RecDistError
+from rec_dist.kinds import DTYPES, KINDS
 from rec_dist.media.base import Metadata
 from rec_dist.prior import Prior
-from rec_dist.records import LEVELS, PARTS, EncodedTile, Kind, Region, Signal, TileCode
-
-KINDS: tuple[Kind, ...] = ("image", "video", "audio", "protein", "array")
-DTYPES = (
-    *("uint8", "uint16", "uint32", "uint64", "int8", "int16", "int32", "int64"),
-    *("float16", "float32", "float64"),
-)
-"""A ``.rec`` file stores positions in these two lists."""
+from rec_dist.records import LEVELS, PARTS, EncodedTile, Region, Signal, TileCode
 
 SECTIONS = tuple(itertools.product(range(LEVELS), range(len(PARTS))))
 
@@ -52,7 +46,7 @@ class ItemHeader:
     def points(self) -> int:
         """What bits per pixel refers to: pixels of all frames, atoms, or else samples."""
         shape = self.signal.shape
-        return math.prod(shape[:-1] if self.signal.kind in ("image", "video", "protein") else shape)
+        return math.prod(shape[:-1] if KINDS[self.signal.kind].whole_points else shape)
 
     def region(self, index: int) -> Region:
         place = np.unravel_index(index, self.grid)
@@ -84,7 +78,7 @@ class ItemHeader:
         shape, sides = self.signal.shape, self.tile_shape
         if len(sides) != len(shape) or not all(1 <= side <= n for side, n in zip(sides, shape, strict=True)):
             return "has tiles that do not fit its shape"
-        if self.signal.kind in ("image", "video", "protein") and sides[-1] != shape[-1]:
+        if KINDS[self.signal.kind].whole_points and sides[-1] != shape[-1]:
             return "has tiles that split its channels"
         video = self.signal.kind == "video"
         if video and math.prod(sides) > limits.MAX_VIDEO_TILE_SAMPLES:
@@ -99,13 +93,8 @@ class ItemHeader:
 def _signal_problem(signal: Signal) -> str | None:
     dtype, channels = np.dtype(signal.dtype), signal.shape[-1]
     pixels = signal.dtype in ("uint8", "uint16")
-    fits = {
-        "image": pixels or dtype.kind == "f",
-        "video": pixels and channels == 3,
-        "audio": signal.dtype == "float32",
-        "protein": signal.dtype == "float32" and channels == 3,
-        "array": True,
-    }[signal.kind]
+    traits = KINDS[signal.kind]
+    fits = signal.dtype in traits.dtypes and (traits.channels is None or channels in traits.channels)
     if not fits or (signal.alpha and not (signal.kind == "image" and channels in (2, 4))):
         return f"has samples or channels that no {signal.kind} has"
     highest = np.iinfo(dtype).max if pixels and signal.kind != "array" else np.finfo(float).max

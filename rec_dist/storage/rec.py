@@ -10,9 +10,10 @@ from typing import BinaryIO
 import numpy as np
 
 from rec_dist.errors import CorruptError, InputError
-from rec_dist.media.base import AUDIO_PEAK, PROTEIN_PEAK, Metadata
+from rec_dist.kinds import DTYPES, KINDS, Kind
+from rec_dist.media.base import Metadata
 from rec_dist.records import Signal, TileCode
-from rec_dist.storage.items import DTYPES, KINDS, SECTIONS, ItemHeader
+from rec_dist.storage.items import SECTIONS, ItemHeader
 from rec_dist.storage.locations import Location, writing
 from rec_dist.storage.packing import (
     Cursor,
@@ -33,10 +34,10 @@ _EXACT = 0x7FFF
 """In place of the PSNR, for an item without any error."""
 
 
-def _usual_peak(kind: str, dtype: str) -> float:
+def _usual_peak(kind: Kind, dtype: str) -> float:
     """The peak that a header need not state."""
-    if kind in ("audio", "protein"):
-        return AUDIO_PEAK if kind == "audio" else PROTEIN_PEAK
+    if peak := KINDS[kind].peak:
+        return peak
     return 1.0 if np.dtype(dtype).kind == "f" else float(np.iinfo(dtype).max)
 
 
@@ -52,7 +53,9 @@ def _pack_header(header: ItemHeader, psnr: float) -> bytes:
         _TILED: b"".join(map(varint, header.tile_shape)) * (header.tile_count > 1),
         _METADATA: pack_metadata(header.metadata) if header.metadata else b"",
     }
-    flags = KINDS.index(signal.kind) | _ALPHA * signal.alpha | sum(bit for bit in optional if optional[bit])
+    flags = (
+        list(KINDS).index(signal.kind) | _ALPHA * signal.alpha | sum(bit for bit in optional if optional[bit])
+    )
     layout = DTYPES.index(signal.dtype) | len(signal.shape) << 4
     hundredths = _EXACT if psnr == math.inf else round(max(-_EXACT, min(100 * psnr, _EXACT - 1)))
     digest = bytes.fromhex(header.prior_digest)[:_DIGEST_BYTES]
@@ -68,7 +71,7 @@ def _unpack_header(cursor: Cursor) -> tuple[ItemHeader, float]:
     digest, flags, layout, hundredths = struct.unpack("<4sBBh", cursor.take(8))
     if flags & 7 >= len(KINDS) or flags & 0x80 or layout & 15 >= len(DTYPES):
         raise cursor.damaged("is damaged (its kind or type of samples is unknown)")
-    kind, dtype = KINDS[flags & 7], DTYPES[layout & 15]
+    kind, dtype = list(KINDS)[flags & 7], DTYPES[layout & 15]
     shape = tuple(cursor.varint() for _ in range(layout >> 4))
     peak = struct.unpack("<d", cursor.take(8))[0] if flags & _PEAK else _usual_peak(kind, dtype)
     tile_shape = tuple(cursor.varint() for _ in shape) if flags & _TILED else shape

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from rec_dist.errors import InputError, TargetError
+from rec_dist.kinds import KINDS
 from rec_dist.records import Curve, Goal, Signal
 
 DEFAULT_QUALITY = 60
 LEAST_TILE_BYTES = 12
 
 _COARSEST_STEP, _FINEST_STEP = 70 / 255, 0.5 / 255
-_FINENESS = {"image": 1, "video": 0.4, "array": 8, "protein": 20, "audio": 32}
-"""Other signals are wanted at a higher PSNR than pictures are. A clip codes its references finer."""
 
 
 def quality_step(quality: float, signal: Signal) -> float:
@@ -20,7 +19,7 @@ def quality_step(quality: float, signal: Signal) -> float:
     if not 1 <= quality <= 100:
         raise InputError(f"quality runs from 1 to 100, not {quality}")
     share = _COARSEST_STEP * (_FINEST_STEP / _COARSEST_STEP) ** (((quality - 1) / 99) ** 1.5)
-    return float(signal.peak * share / _FINENESS[signal.kind])
+    return float(signal.peak * share / KINDS[signal.kind].fineness)
 
 
 def share(

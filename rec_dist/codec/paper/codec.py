@@ -6,13 +6,14 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
+from typing import cast
 
 import jax
 import numpy as np
 
 from rec_dist.codec.common import exact
 from rec_dist.codec.common.bits import SectionWriter
-from rec_dist.codec.contract import BlockSearch
+from rec_dist.codec.contract import BlockSearch, Target
 from rec_dist.codec.paper.encoder.fitting import AStarChooser, Fitter, schedule_of
 from rec_dist.codec.paper.format.blocks import BLOCK_BITS, count_blocks
 from rec_dist.codec.paper.format.network import Network
@@ -29,6 +30,7 @@ from rec_dist.codec.paper.format.tile import (
     write_tile,
 )
 from rec_dist.errors import InputError, TargetError
+from rec_dist.kinds import KINDS, Kind
 from rec_dist.prior import Prior
 from rec_dist.records import Curve, EncodedTile, Goal, Settings, Signal, TileCode
 from rec_dist.sampling.blocks.astar import search_blocks
@@ -52,19 +54,14 @@ def tile_shape(signal: Signal, prior: Prior, tile: int | None = None) -> tuple[i
     return (*map(min, sides, lengths), signal.shape[-1])
 
 
-def _unit(kind: str) -> str:
-    return {"audio": "bits a sample", "protein": "bits an atom"}.get(kind, "bpp")
-
-
 def other_rate(prior: Prior) -> TargetError:
     """The error for a target that only another prior could meet."""
     model = from_prior(prior)
     config = model.config
     blocks = count_blocks(Network(config, config.whole), model.levels, BLOCK_BITS)
     rate = BLOCK_BITS * sum(map(math.prod, blocks.values())) / math.prod(config.extent(config.whole))
-    return TargetError(
-        f"a paper prior has one rate, and this one's is about {rate:.2g} {_unit(prior.kind)}: {_ADVICE}"
-    )
+    unit = KINDS[cast(Kind, prior.kind)].rate_unit
+    return TargetError(f"a paper prior has one rate, and this one's is about {rate:.2g} {unit}: {_ADVICE}")
 
 
 def _block_bits(settings: Settings) -> int:
@@ -101,6 +98,18 @@ def _code_size(signal: Signal, model: PaperModel, settings: Settings) -> int:
     return sections.size
 
 
+def check_target(
+    signal: Signal, prior: Prior, settings: Settings, target: Target, tile: int | None = None
+) -> None:
+    """The prior has one rate, which a target can only confirm."""
+    if target.sets_quality:
+        raise other_rate(prior)
+    if target.max_bytes is not None and target.max_error is not None:
+        raise TargetError("the paper preset cannot keep both a size and a largest error; drop one")
+    if target.max_bytes is not None:
+        check_rate(signal, prior, settings, target.max_bytes, tile)
+
+
 def check_rate(
     signal: Signal, prior: Prior, settings: Settings, max_bytes: int, tile: int | None = None
 ) -> None:
@@ -113,9 +122,10 @@ def check_rate(
         count * _code_size(part, from_prior(prior), settings) for part, count in _tiles(signal, prior, tile)
     )
     if not _LEAST_USE_OF_A_SIZE * max_bytes <= size <= max_bytes:
+        unit = KINDS[signal.kind].rate_unit
         rate = 8 * size / count_planes(signal) / math.prod(signal.shape[:-1])
         raise TargetError(
-            f"a paper prior has one rate: this one needs {size:,} bytes ({rate:.3g} {_unit(signal.kind)}) "
+            f"a paper prior has one rate: this one needs {size:,} bytes ({rate:.3g} {unit}) "
             f"where the target leaves {max_bytes:,}; {_ADVICE}"
         )
 

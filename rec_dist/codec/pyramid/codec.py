@@ -11,10 +11,10 @@ from rec_dist.codec.pyramid.format import plan
 from rec_dist.codec.pyramid.format import tile as pyramid
 from rec_dist.codec.pyramid.format.level import Level
 from rec_dist.errors import InputError
+from rec_dist.kinds import KINDS
 from rec_dist.prior import Prior
 from rec_dist.records import LEVELS, Curve, EncodedTile, Goal, Settings, Signal, TileCode
 
-_SIDES = {"image": 1024, "array": 512, "audio": 1 << 19, "protein": 1 << 15}
 _ARRAY_DEPTH = 16
 _MAP_CELL = 16
 
@@ -28,7 +28,7 @@ def tile_shape(signal: Signal, prior: Prior, tile: int | None = None) -> tuple[i
         for axis in short:
             depth = _ARRAY_DEPTH if len(short) == 1 else math.isqrt(_ARRAY_DEPTH)
             shape[axis] = -(-shape[axis] // -(-shape[axis] // depth))
-    most = _SIDES[signal.kind]
+    most = KINDS[signal.kind].tile_side
     if signal.kind == "audio":
         most = max(2 * most // max(shape[1], 2), 4096)
     elif signal.kind == "array":

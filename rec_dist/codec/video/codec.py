@@ -17,11 +17,12 @@ from rec_dist.codec.video.format.frames import decode_frames
 from rec_dist.codec.video.format.order import KEY_DISTANCE, Link
 from rec_dist.codec.video.format.prior import still_prior
 from rec_dist.errors import InputError
+from rec_dist.kinds import KINDS
 from rec_dist.native.threads import own_threads
 from rec_dist.prior import Prior
 from rec_dist.records import Curve, EncodedTile, Goal, Settings, Signal, TileCode
 
-_LONGEST_SIDE = 1280
+_LONGEST_SIDE = KINDS["video"].tile_side
 _SMALL_FRAME_PIXELS = 2**18
 _COARSEST_STEP = 128.0
 """In peaks, like all steps below. It leaves nothing to code."""

@@ -11,28 +11,22 @@ from typing import Any
 import numpy as np
 
 from rec_dist.errors import InputError
+from rec_dist.kinds import KINDS, Kind
 from rec_dist.limits import check_shape
 from rec_dist.media.base import (
-    AUDIO_PEAK,
-    PROTEIN_PEAK,
     Metadata,
+    Opened,
     Source,
+    Wanted,
     full_region,
     pack_blob,
     reading,
     spans,
 )
-from rec_dist.records import Kind, Region, Signal
+from rec_dist.records import Region, Signal
 
 _SCAN_SAMPLES = 1 << 22
 _MAX_CHUNK_SAMPLES = 2**30
-_LAYOUTS = {
-    "image": "[height, width] or [height, width, 1 to 4 channels], of uint8, uint16 or floats",
-    "video": "[frames, height, width, 3], of uint8 or uint16",
-    "audio": "[samples] or [samples, channels], of floats, int16 or int32",
-    "protein": "[atoms, 3], of floats",
-    "array": "1 to 4 axes, of integers or floats of up to 64 bits",
-}
 
 
 def blocks(region: Region, block_shape: Sequence[int]) -> Iterator[Region]:
@@ -60,13 +54,13 @@ class ArraySource(Source):
         self._array, self._name, self._kind, self._peak, self.notes = array, name, kind, peak, notes
         shape, dtype = tuple(array.shape), np.dtype(array.dtype)
         if not _fits(kind, shape, dtype):
-            raise InputError(f"{name}: {dtype} of shape {shape} is no {kind}, which is {_LAYOUTS[kind]}")
+            raise InputError(f"{name}: {dtype} of shape {shape} is no {kind}, which is {KINDS[kind].layout}")
         if 0 in shape:
             raise InputError(f"{name}: is empty (shape {shape})")
-        channel_axis = {"image": 2, "audio": 1}.get(kind)
+        channel_axis = KINDS[kind].axes[0] - 1 if KINDS[kind].optional_channel_axis else None
         self._shape = (*shape, 1) if len(shape) == channel_axis else shape
         check_shape(kind, self._shape, name)
-        self._dtype = np.dtype(np.float32 if kind in ("audio", "protein") else dtype.name)
+        self._dtype = np.dtype(dtype.name if dtype.name in KINDS[kind].dtypes else np.float32)
         fields = dict(metadata.fields)
         if dtype != self._dtype:
             fields["dtype"] = dtype.str
@@ -77,8 +71,8 @@ class ArraySource(Source):
     @cached_property
     def signal(self) -> Signal:  # type: ignore[override]
         alpha = self._kind == "image" and self._shape[2] in (2, 4) and "cmyk" not in self.metadata.fields
-        if self._kind in ("audio", "protein"):
-            peak = AUDIO_PEAK if self._kind == "audio" else PROTEIN_PEAK
+        if fixed := KINDS[self._kind].peak:
+            peak = fixed
         elif self._kind == "array":
             low, high = self._finite_range()
             peak = min(high - low, np.finfo(float).max) or 1
@@ -125,7 +119,7 @@ def _fits(kind: Kind, shape: tuple[int, ...], dtype: np.dtype) -> bool:
         "video": pixels and len(shape) == 4 and shape[3] == 3,
         "audio": (floats or dtype.name in ("int16", "int32")) and len(shape) in (1, 2),
         "protein": floats and shape[1:] == (3,),
-        "array": 1 <= len(shape) <= 4,
+        "array": len(shape) in KINDS["array"].axes,
     }[kind]
 
 
@@ -170,3 +164,16 @@ def open_zarr(path: Path) -> tuple[Any, Metadata]:
             layout["fill_value"] = array.fill_value
         blobs = attribute_blobs("zarr", layout) | attribute_blobs("attributes", array.attrs.asdict())
     return array, Metadata({}, blobs)
+
+
+def open_array(array: Any, name: str, metadata: Metadata, wanted: Wanted) -> Opened:
+    kind, frames, sample_rate = wanted.kind or "array", wanted.frames, wanted.sample_rate
+    if frames is not None:
+        if kind != "video":
+            raise InputError(f"{name}: frames can be selected only from a video")
+        array = array[(frames,)]
+    if kind == "audio" and sample_rate is not None:
+        if not 0 < sample_rate < 2**31 or sample_rate != int(sample_rate):
+            raise InputError(f"{name}: the sample rate must be a positive whole number, not {sample_rate}")
+        metadata = Metadata({"rate": int(sample_rate)}, metadata.blobs)
+    return ArraySource(array, name, kind, metadata), kind

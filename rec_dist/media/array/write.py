@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rec_dist.errors import CorruptError, InputError
+from rec_dist.kinds import KINDS
 from rec_dist.media.array.read import blocks
 from rec_dist.media.base import Metadata, Reader, region_shape, replacing, unpack_blob
 from rec_dist.media.detect import is_zarr_array
@@ -19,7 +20,11 @@ _BLOCK_SAMPLES = 1 << 23
 
 def as_array(samples: np.ndarray, signal: Signal, metadata: Metadata) -> np.ndarray:
     """Decoded samples as their owner had them: in their own dtype, and one channel without an axis."""
-    if signal.kind in ("image", "audio") and signal.shape[-1] == 1 and "channel_axis" not in metadata.fields:
+    if (
+        KINDS[signal.kind].optional_channel_axis
+        and signal.shape[-1] == 1
+        and "channel_axis" not in metadata.fields
+    ):
         samples = samples[..., 0]
     stated = metadata.fields.get("dtype")
     if stated is None:

@@ -10,9 +10,10 @@ import numpy as np
 import soundfile
 
 from rec_dist.errors import InputError
+from rec_dist.kinds import AUDIO_PEAK
 from rec_dist.limits import MAX_AXIS_LENGTH, check_shape
 from rec_dist.media.array.read import attribute_blobs
-from rec_dist.media.base import AUDIO_PEAK, Metadata, Source, reading
+from rec_dist.media.base import Metadata, Source, reading
 from rec_dist.records import Region, Signal
 
 TAGS = ("title", "artist", "album", "date", "genre", "tracknumber", "copyright", "comment")

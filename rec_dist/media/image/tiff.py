@@ -9,6 +9,7 @@ import numpy as np
 import tifffile
 
 from rec_dist.errors import InputError
+from rec_dist.kinds import Kind
 from rec_dist.limits import check_shape
 from rec_dist.media.array.read import ArraySource, attribute_blobs, check_chunks
 from rec_dist.media.base import Metadata, Source, reading
@@ -19,7 +20,7 @@ from rec_dist.media.image.read import (
     picture_source,
     read_with_pillow,
 )
-from rec_dist.records import Kind, Region
+from rec_dist.records import Region
 
 _WHOLE_BYTES = 64 << 20
 """Up to this size a series is read at once, which is quicker than by parts."""

@@ -10,6 +10,7 @@ from support.media import copy, load, noise, saved
 from rec_dist.errors import InputError
 from rec_dist.media import sinks
 from rec_dist.media.array import read as arrays
+from rec_dist.media.array import write as array_write
 from rec_dist.media.image import tiff
 from rec_dist.media.sources import is_media, open_source
 
@@ -144,7 +145,7 @@ def test_a_part_of_a_huge_array_is_read_without_the_rest(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.npy", "a.zarr", "a.tif"])
 def test_a_region_is_written_block_by_block_on_the_tile_grid(tmp_path, monkeypatch, name):
-    monkeypatch.setattr(sinks.array_sink, "_BLOCK_SAMPLES", 130)
+    monkeypatch.setattr(array_write, "_BLOCK_SAMPLES", 130)
     source, region, tiles = open_source(VOLUME), (slice(1, 6), slice(3, 11), slice(2, 12)), []
 
     def read(part):

@@ -1,0 +1,92 @@
+"""One row for each file format. Readers and writers are named, and imported only when they are needed."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from rec_dist.kinds import KINDS, Kind
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    reader: str
+    """``module:function`` below ``rec_dist.media``. From a path and a ``Wanted`` to an ``Opened``."""
+    signature: bytes = b""
+    """A regular expression for the first bytes. The first row that matches is taken."""
+    suffixes: str = ""
+    """These tell the format if no signature matches, and tell a scan of a folder to take the file."""
+    writer: str = ""
+    """Like ``reader``, with the arguments and the result of ``sinks.write``."""
+    writes: tuple[Kind, ...] = ()
+    """The kinds for which one of ``suffixes`` chooses ``writer``."""
+    default_for: Kind | None = None
+    """The kind whose items ``writer`` gets if no row has their suffix. It says which ones it knows."""
+
+
+FORMATS = (
+    Format("png", "readers:png", rb"\x89PNG\r\n\x1a\n"),
+    Format("tiff", "readers:tiff", rb"II[*+]\0|MM\0[*+]", "tif tiff", "array.write:write_tiff", ("array",)),
+    Format("netpbm", "readers:netpbm", rb"P[2356]\s+(#[^\n]*\n\s*)*\d+\s|P7\nWIDTH"),
+    Format(
+        "picture",  # For Pillow.
+        "readers:picture",
+        rb"P[14]\s+(#[^\n]*\n\s*)*\d+\s|Pf\s+\d+\s"
+        rb"|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP|BM....\0\0\0\0|qoif|\0\0\0\x0cjP  |\xff\x4f\xff\x51"
+        rb"|....ftyp(avi[fs]|m[is]f1(....){1,5}avi[fs])",
+        "png apng jpg jpeg jpe jfif webp bmp dib gif avif ppm pgm pbm pnm pam jp2 j2k qoi tga pcx",
+        "image.write:write_image",
+        default_for="image",
+    ),
+    Format("heif", "readers:heif", rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)", "heic heif hif"),
+    Format("npy", "readers:npy", rb"\x93NUMPY", "npy", "array.write:write_npy", tuple(KINDS)),
+    Format("zarr", "readers:zarr", b"", "zarr", "array.write:write_zarr", tuple(KINDS)),
+    Format(
+        "sound",  # For libsndfile.
+        "readers:sound",
+        rb"(RIF[FX]|RF64)....WAVE|riff\x2e\x91|fLaC|FORM....AIF[FC]|caff\0|\.snd|NIST_1A",
+        "wav wave flac aif aiff aifc caf w64 rf64",
+        "audio.write:write_audio",
+        default_for="audio",
+    ),
+    Format(
+        "stream",  # Video or audio, for FFmpeg.
+        "readers:stream",
+        rb"(G.{187}){8}G"  # The packets of MPEG-TS, whose usual suffix is also TypeScript's.
+        rb"|....ftyp(?!crx)|\x1a\x45\xdf\xa3|RIFF....AVI |OggS|ID3[\x02-\x04]|YUV4MPEG2|FLV\x01|\0\0\x01\xba",
+        "mp4 m4v mov mkv webm avi y4m mpg mpeg mts m2ts flv wmv 3gp ogv mxf ivf h264 h265 hevc"
+        " mp3 mp2 ogg oga opus m4a aac ac3 wma mka",
+        "video.write:write_video",
+        default_for="video",
+    ),
+    Format(
+        "protein",
+        "readers:protein",
+        b"",
+        "pdb ent cif mmcif",
+        "protein.files:write_protein",
+        default_for="protein",
+    ),
+    Format("folder", "readers:frames"),
+)
+BY_NAME = {row.name: row for row in FORMATS}
+BY_SUFFIX = {f".{suffix}": row for row in FORMATS for suffix in row.suffixes.split()}
+
+
+def load(function: str) -> Callable[..., Any]:
+    """A row's reader or writer."""
+    module, name = function.split(":")
+    found: Callable[..., Any] = getattr(import_module(f"rec_dist.media.{module}"), name)
+    return found
+
+
+def find_writer(suffix: str, kind: Kind) -> str | None:
+    if (row := BY_SUFFIX.get(suffix)) and kind in row.writes:
+        return row.writer
+    return next((row.writer for row in FORMATS if row.default_for == kind), None)
+
+
+def written_suffixes(kind: Kind) -> list[str]:
+    """The usual suffix of each format that names this kind."""
+    return [f".{row.suffixes.split()[0]}" for row in FORMATS if kind in row.writes]
