@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from rec_dist.errors import StoreError
+from rec_dist.storage.failures import impatiently
 from rec_dist.storage.locations import Location
-from rec_dist.storage.nodes import canonical
+from rec_dist.storage.nodes import MAX_DOCUMENT_BYTES, canonical
 from rec_dist.storage.packing import parse_object
 
 LEASE_FILE = "lease.json"
@@ -26,7 +27,7 @@ class Witness:
     token: str
 
     def check(self) -> None:
-        if self.token.encode() not in (self.file.read() or b""):
+        if self.token.encode() not in (self.file.read_start(MAX_DOCUMENT_BYTES) or b""):
             raise StoreError(
                 f"{self.file.parent}: is not shared with the node {socket.gethostname()}; "
                 "use a path that every node mounts, or an s3:// URL"
@@ -57,7 +58,7 @@ class Lease:
     def __exit__(self, *exception: object) -> None:
         self._stop.set()
         self._renewer.join()
-        with suppress(StoreError):  # It will run out by itself.
+        with suppress(StoreError), impatiently():  # It will run out by itself.
             self._file.swap(self._held, None)
 
     def check(self) -> None:
@@ -75,7 +76,8 @@ class Lease:
 
     def _keep_renewing(self) -> None:
         while not self._lost and not self._stop.wait(LEASE_SECONDS / 6):
-            with suppress(StoreError):  # If the store stays out of reach, the workers will say so.
+            # If the store stays out of reach, the workers will say so.
+            with suppress(StoreError), impatiently():
                 if not self._renew():
                     # A write that seemed to fail may have arrived after all.
                     found = self._file.read() or b""

@@ -3,29 +3,29 @@
 import os
 import re
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
+from bisect import bisect_left
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal, TypeVar
 from urllib.parse import unquote
 
 from rec_dist.errors import CorruptError, InputError, StoreError
+from rec_dist.storage.failures import Bucket, aws_credentials, http_status, is_busy, patiently, writing
+
+__all__ = ["Bucket", "Location", "writing"]
+
+Result = TypeVar("Result")
 
 _URL = re.compile(r"([a-z][a-z0-9+]*)://([^/]*)/?(.*)", re.DOTALL)
-_DAMAGE = ("DATA_LOSS", "FAILED_PRECONDITION", "INVALID_ARGUMENT", "OUT_OF_RANGE")
 _PIECE_BYTES = 64 << 20
+_RETRIES = {"max_retries": 2, "initial_delay": "0.1s", "max_delay": "1s"}
+"""TensorStore's own are silent, and would try a server that is not there for a quarter of an hour. So they
+only cover a hiccup, and ``patiently`` does the waiting."""
 
-
-@dataclass(frozen=True)
-class Bucket:
-    """It carries the driver's endpoint and region, so that every worker talks to the same server."""
-
-    scheme: str
-    name: str
-    endpoint: str | None = None
-    region: str | None = None
+_tensorstore_process: int | None = None
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Location:
         return cls(path.strip("/"), Bucket(scheme, name, endpoint, region))
 
     def __str__(self) -> str:
-        return f"{self.bucket.scheme}://{self.bucket.name}/{self.path}" if self.bucket else self.path
+        return f"{self.bucket}/{self.path}".removesuffix("/") if self.bucket else self.path
 
     def __truediv__(self, child: str) -> "Location":
         return replace(self, path=self._prefix + child)
@@ -70,63 +70,113 @@ class Location:
     def _prefix(self) -> str:
         return self.path.rstrip("/") + "/" if self.path else ""
 
+    @property
+    def named_path(self) -> str:
+        """The path to make names of. A bucket's root has only the bucket's name to give."""
+        return self.path or (self.bucket.name if self.bucket else "")
+
+    def holds(self, below: "Location") -> bool:
+        """Whether a path below this folder stays inside it, whatever links there are on the way."""
+        return bool(self.bucket) or Path(below.path).parent.resolve().is_relative_to(
+            Path(self.path).resolve()
+        )
+
     def folder(self) -> Any:
-        """The TensorStore key-value store of what lies below."""
+        """The TensorStore key-value store of what lies below. Use it inside ``reading`` or ``writing``."""
         return _key_values(self.bucket) + self._prefix
+
+    def reading(self, action: Callable[[], Result], what: object = None) -> Result:
+        """The result of ``action``, which is repeated while the server is busy. Errors name ``what``."""
+        return patiently(action, what or self, "read", self.bucket)
+
+    def writing(self, action: Callable[[], Result]) -> Result:
+        return patiently(action, self, "written", self.bucket)
 
     def exists(self) -> bool:
         """Whether this is a file."""
         return self.version() is not None if self.bucket else os.path.isfile(self.path)
 
+    def is_folder(self) -> bool:
+        """In a bucket: whether this is its root, or has anything below it."""
+        return not self.path or bool(self._keys()) if self.bucket else os.path.isdir(self.path)
+
     def version(self) -> bytes | None:
         """A value that changes when the file does, or None if there is no file."""
         result = self._fetch(slice(0, 0))
-        return result.stamp.generation if result.state == "value" else None
+        return result and result.stamp.generation
 
     def read(self, limit: int | None = None) -> bytes | None:
         """The file's content, or None if there is no file. A file over ``limit`` bytes counts as damaged."""
         if self.bucket:
             result = self._fetch(None)
-            if result.state != "value":
+            if result is None:
                 return None
             if limit is None or len(result.value) <= limit:
                 return bytes(result.value)
         else:
-            try:
-                with open(self.path, "rb") as file:
-                    if limit is None or os.fstat(file.fileno()).st_size <= limit:
-                        return file.read()
-            except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
-                return None
-            except OSError as error:
-                raise StoreError(f"{self}: cannot be read: {error.strerror}") from error
+            data = self._read_here(lambda file: _unless_over(file, limit))
+            if data is not False:
+                return data
         raise CorruptError(f"{self}: is over the limit of {limit:,} bytes")
+
+    def read_start(self, size: int) -> bytes | None:
+        """The first ``size`` bytes, or all of a shorter file; or None if there is no file."""
+        if not self.bucket:
+            return self._read_here(lambda file: file.read(size))
+        try:
+            result = self._fetch(slice(0, size))
+        except CorruptError:  # TensorStore refuses a range that ends beyond the object.
+            result = self._fetch(None)
+        return result and bytes(result.value[:size])
+
+    def read_range(self, start: int, stop: int) -> bytes:
+        """These bytes of a file that must have them."""
+        if (result := self._fetch(slice(start, stop))) is None:
+            raise StoreError(f"{self}: was deleted while it was being read")
+        return bytes(result.value)
+
+    def size(self) -> int:
+        """Of a file. TensorStore does not tell an object's, so that takes some 30 small requests."""
+        if not self.bucket:
+            return self.reading(lambda: os.path.getsize(self.path))
+        bound = 1
+        while self._reaches(bound):
+            bound <<= 4
+        return bisect_left(range(bound), True, bound >> 4, key=lambda offset: not self._reaches(offset))
 
     def download(self, file: BinaryIO) -> None:
         """Copy an object into ``file``, a piece at a time."""
-        start = 0
-        while self._reaches(start + _PIECE_BYTES):
-            file.write(self._fetch(slice(start, start + _PIECE_BYTES)).value)
-            start += _PIECE_BYTES
-        file.write(self._fetch(slice(start, None)).value)
+        start, version, stop = 0, None, _PIECE_BYTES
+        while True:
+            more = self._reaches(stop)
+            piece = self._fetch(slice(start, stop if more else None))
+            if piece is None or version not in (None, piece.stamp.generation):
+                raise StoreError(f"{self}: was replaced or deleted while it was being read")
+            file.write(piece.value)
+            if not more:
+                return
+            start, version, stop = stop, piece.stamp.generation, stop + _PIECE_BYTES
 
     def write(self, data: bytes | None) -> None:
         """Replace the file in one step, or delete it if ``data`` is None."""
-        with writing(self):
-            _key_values(self.bucket).write(os.fsencode(self.path), data).result()
+        self.writing(lambda: _key_values(self.bucket).write(os.fsencode(self.path), data).result())
 
     def swap(self, old: bytes | None, new: bytes | None) -> bool:
-        """Write ``new`` only if the file still holds ``old``, and say whether it did."""
-        with writing(self):
+        """Write ``new`` only if the file still holds ``old``, and say whether it holds ``new`` now."""
+
+        def swap() -> bool:
             store, key = _key_values(self.bucket), os.fsencode(self.path)
             found = store.read(key).result()
-            if (found.value if found.state == "value" else None) != old:
-                return False
+            if (held := found.value if found.state == "value" else None) != old:
+                return held == new  # A write that seemed to fail may have arrived.
             return bool(store.write(key, new, if_equal=found.stamp.generation).result().generation)
+
+        return self.writing(swap)
 
     def clear(self) -> None:
         """Delete everything below. A link is removed, never followed."""
-        with writing(self):
+
+        def clear() -> None:
             if self.bucket:
                 store = self.folder()
                 store.delete_range(store.KeyRange()).result()
@@ -135,12 +185,12 @@ class Location:
             elif os.path.isdir(self.path):
                 shutil.rmtree(self.path)
 
+        self.writing(clear)
+
     def files(self, start: str = "") -> list[str]:
         """The relative paths of all files below that begin with ``start``, in order."""
-        with reading(self):
-            store = self.folder()
-            keys = store.list(store.KeyRange(os.fsencode(start), os.fsencode(start) + b"\xff")).result()
-        return sorted(map(os.fsdecode, keys))
+        # S3's console and some file systems on top of it mark a folder with an empty object.
+        return sorted(os.fsdecode(key) for key in self._keys(start) if key and not key.endswith(b"/"))
 
     def children(self, start: str = "") -> list[str]:
         """The names of the files and folders directly below that begin with ``start``, in order."""
@@ -159,73 +209,78 @@ class Location:
             return None
         return sum(path.stat().st_size for path in Path(self.path).rglob("*") if path.is_file())
 
+    def _read_here(self, read: Callable[[BinaryIO], Result]) -> Result | None:
+        try:
+            with open(self.path, "rb") as file:
+                return read(file)
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
+            return None
+        except OSError as error:
+            raise StoreError(f"{self}: cannot be read: {error.strerror}") from error
+
+    def _keys(self, start: str = "") -> list[bytes]:
+        def keys() -> list[bytes]:
+            store, first = self.folder(), os.fsencode(start)
+            return list(store.list(store.KeyRange(first, first and first + b"\xff")).result())
+
+        return self.reading(keys)
+
     def _fetch(self, byte_range: slice | None) -> Any:
-        with reading(self):
-            return _key_values(self.bucket).read(os.fsencode(self.path), byte_range=byte_range).result()
+        """TensorStore's result, or None if there is no file."""
+
+        def fetch(part: slice | None = byte_range) -> Any:
+            try:
+                return _key_values(self.bucket).read(os.fsencode(self.path), byte_range=part).result()
+            except ValueError as error:
+                if part == slice(0, 0) and http_status(error) and not is_busy(error):
+                    fetch(slice(0, 1))  # The answer to a HEAD request does not say why. That to a GET does.
+                raise
+
+        result = self.reading(fetch) if self.path else None  # A bucket's root is no object.
+        return result if result and result.state == "value" else None
 
     def _reaches(self, offset: int) -> bool:
         """Whether the object has a byte at ``offset``: TensorStore does not tell an object's size."""
-        try:
-            return bool(self._fetch(slice(offset, offset + 1)).value)
-        except CorruptError:
-            return False
+        with suppress(CorruptError):
+            return self._fetch(slice(offset, offset + 1)) is not None
+        return False
+
+
+def _unless_over(file: BinaryIO, limit: int | None) -> bytes | Literal[False]:
+    return (limit is None or os.fstat(file.fileno()).st_size <= limit) and file.read()
+
+
+def load_tensorstore() -> Any:
+    """The module, unless this is a fork of a process that has used it: it would abort without a traceback."""
+    global _tensorstore_process
+    if _tensorstore_process not in (None, os.getpid()):
+        raise StoreError(
+            "a process that was forked after a store was read cannot read one; "
+            'use Store.by_index, or start processes with "spawn" or "forkserver"'
+        )
+    import tensorstore
+
+    _tensorstore_process = os.getpid()
+    return tensorstore
+
+
+def _key_values(bucket: Bucket | None) -> Any:
+    return _open(load_tensorstore(), bucket, aws_credentials())
 
 
 @cache
-def _key_values(bucket: Bucket | None) -> Any:
-    import tensorstore
-
+def _open(tensorstore: Any, bucket: Bucket | None, credentials: str) -> Any:
     if bucket is None:
         spec: dict[str, Any] = {"driver": "file"}
     elif bucket.scheme == "gs":
-        spec = {"driver": "gcs", "bucket": bucket.name}
+        spec = {"driver": "gcs", "bucket": bucket.name, "gcs_request_retries": _RETRIES}
     else:
         spec = {
             "driver": "s3",
             "bucket": bucket.name,
-            "aws_credentials": {"type": _aws_credentials()},
-            # The default keeps trying a server that is not there for a quarter of an hour.
-            "s3_request_retries": {"max_retries": 6, "initial_delay": "0.25s", "max_delay": "8s"},
+            "aws_credentials": {"type": credentials},
+            "s3_request_retries": _RETRIES,
             **({"endpoint": bucket.endpoint.rstrip("/")} if bucket.endpoint else {}),
             **({"aws_region": bucket.region} if bucket.region else {}),
         }
     return tensorstore.KvStore.open(spec).result()
-
-
-def _aws_credentials() -> str:
-    """Only what the user set up. The default chain asks metadata addresses, so it has to be asked for."""
-    if chosen := os.environ.get("REC_DIST_AWS_CREDENTIALS"):
-        return chosen
-    if os.environ.get("AWS_ACCESS_KEY_ID"):
-        return "environment"
-    return "profile" if os.environ.get("AWS_PROFILE") else "anonymous"
-
-
-def _cause(error: Exception) -> str:
-    """The root of TensorStore's complaint, without the steps that led there and the attachments."""
-    if isinstance(error, OSError) and error.strerror:
-        return error.strerror
-    if number := re.search(r"OS error (\d+)", str(error)):
-        return os.strerror(int(number[1]))
-    message = " ".join(re.split(r" \[\w[\w ]*=", str(error))[0].split())
-    return message.rpartition(": ")[2][:200]
-
-
-@contextmanager
-def writing(what: object) -> Iterator[None]:
-    """Turn a failure of the disk or of TensorStore into a one-line error."""
-    try:
-        yield
-    except (OSError, ValueError) as error:
-        raise StoreError(f"{what}: cannot be written: {_cause(error)}") from error
-
-
-@contextmanager
-def reading(what: object) -> Iterator[None]:
-    """Likewise, and tell damage, which stays, from a store that is out of reach for now."""
-    try:
-        yield
-    except (OSError, ValueError) as error:
-        if str(error).startswith(_DAMAGE) and not re.search("OS error|os_error_code", str(error)):
-            raise CorruptError(f"{what}: is damaged ({_cause(error)})") from error
-        raise StoreError(f"{what}: cannot be read: {_cause(error)}") from error

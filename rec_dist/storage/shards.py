@@ -9,7 +9,7 @@ import numpy as np
 from rec_dist.errors import CorruptError
 from rec_dist.records import LEVELS, PARTS, EncodedTile, TileCode
 from rec_dist.storage.items import SECTIONS, Tally
-from rec_dist.storage.locations import Location, reading, writing
+from rec_dist.storage.locations import Location, load_tensorstore
 from rec_dist.storage.nodes import array_document, open_array
 
 _RECORD = struct.Struct(f"<8sI{len(SECTIONS)}IIddQ")
@@ -55,21 +55,35 @@ class Shards:
         totals = tally.code_bytes, tally.squared_error, tally.max_error, tally.finite_samples
         record = _RECORD.pack(self.token, index, *tally.section_bytes, *totals)
         rows = {**tile.code.sections, _RECORD_PLACE: record}
-        import tensorstore
 
-        # TensorStore would merge with what is there, which may be damaged or longer.
-        (self.node / f"c.{index}.0.0.0").write(None)
-        with writing(self.node), tensorstore.Transaction() as transaction:
-            array = open_array(self.node, self.document()).with_transaction(transaction)
-            for (level, part), data in rows.items():
-                array[index, level, part, : len(data)].write(np.frombuffer(data, np.uint8)).result()
+        def write() -> None:
+            with load_tensorstore().Transaction() as transaction:
+                array = open_array(self.node.folder(), self.document()).with_transaction(transaction)
+                for (level, part), data in rows.items():
+                    array[index, level, part, : len(data)].write(np.frombuffer(data, np.uint8)).result()
+
+        self._file(index).write(None)  # TensorStore would merge with what is there, which may be damaged.
+        self.node.writing(write)
 
     def read(self, index: int, finest_level: int = 0) -> tuple[TileCode, Tally]:
         """A tile's sections of ``finest_level`` and coarser. The chunks of finer levels are not fetched."""
         label = f"{self.label}, tile {index}"
-        with reading(label):
-            shard = open_array(self.node, self.document())[index]
-            record = shard[(*_RECORD_PLACE, slice(_RECORD.size))].read().result().tobytes()
+        return self.node.reading(lambda: self._read(index, finest_level, label), label)
+
+    def _file(self, index: int) -> Location:
+        return self.node / f"c.{index}.0.0.0"
+
+    def _folder(self, index: int, finest_level: int) -> Any:
+        """All of a shard in a bucket is fetched with one request, in place of two for each level."""
+        if finest_level or not self.node.bucket:
+            return self.node.folder()
+        copy = load_tensorstore().KvStore.open("memory://").result()
+        copy.write(self._file(index).name, self._file(index).read()).result()
+        return copy
+
+    def _read(self, index: int, finest_level: int, label: str) -> tuple[TileCode, Tally]:
+        shard = open_array(self._folder(index, finest_level), self.document())[index]
+        record = shard[(*_RECORD_PLACE, slice(_RECORD.size))].read().result().tobytes()
         token, number, *numbers = _RECORD.unpack(record)
         if not any(record):
             raise CorruptError(f"{label}: is missing")
@@ -78,8 +92,7 @@ class Shards:
             raise CorruptError(f"{label}: belongs to another tile, item or job")
         sizes = np.reshape(tally.section_bytes, (LEVELS, len(PARTS)))
         levels = [level for level in range(finest_level, LEVELS) if sizes[level].any()]
-        with reading(label):
-            pending = {level: shard[level, : len(PARTS), : sizes[level].max()].read() for level in levels}
-            rows = {level: future.result() for level, future in pending.items()}
+        pending = {level: shard[level, : len(PARTS), : sizes[level].max()].read() for level in levels}
+        rows = {level: future.result() for level, future in pending.items()}
         wanted = [(level, part) for level, part in SECTIONS if level in rows and sizes[level, part]]
         return TileCode({key: rows[key[0]][key[1], : sizes[key]].tobytes() for key in wanted}), tally

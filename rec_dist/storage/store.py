@@ -11,13 +11,23 @@ from rec_dist import limits
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.prior import Prior
 from rec_dist.records import PARTS
-from rec_dist.storage.lease import LEASE_FILE, Lease
+from rec_dist.storage.lease import LEASE_FILE, Lease, Witness
 from rec_dist.storage.locations import Location
-from rec_dist.storage.nodes import ATTRIBUTE, GROUP, damaged, read_bytes, read_group, write_bytes, write_node
+from rec_dist.storage.nodes import (
+    ATTRIBUTE,
+    GROUP,
+    damaged,
+    own_document,
+    read_bytes,
+    read_group,
+    write_bytes,
+    write_node,
+)
 from rec_dist.storage.priors import prior_from_bytes, prior_to_bytes
 from rec_dist.storage.store_items import DIGEST_DIGITS, Slot, StoreItem
 
-VERSION = 1
+VERSION = 2
+"""What is written. Every earlier version is read, and a job that adds to such a store raises its version."""
 GROUPS = ("items", "priors")
 _MAX_KEY_LENGTH = 200
 
@@ -40,9 +50,8 @@ def item_key(name: str) -> str:
 
 def is_store(location: Location) -> bool:
     """Whether this is a store of ours, whole or not."""
-    return (
-        f'"{ATTRIBUTE}"'.encode() in (text := (location / "zarr.json").read() or b"") and b'"parts"' in text
-    )
+    text = own_document(location, may_be_large=True) or b""
+    return f'"{ATTRIBUTE}"'.encode() in text and b'"parts"' in text
 
 
 class ZarrStore:
@@ -54,16 +63,21 @@ class ZarrStore:
 
     def root(self) -> dict[str, Any]:
         """The root's record. ``settings`` is None while it is being emptied, and ``items`` during a job."""
-        record = read_group(self.location)
+        record = read_group(self.location, may_be_large=True)
         if record is None:
             raise CorruptError(f"{self.location}: is not a rec-dist store (it has no zarr.json)")
-        if record.get("version") != VERSION:
+        if record.get("version") not in range(1, VERSION + 1):
             raise CorruptError(f"{self.location}: is of an unknown format version; it needs a newer rec-dist")
         if not isinstance(record.get("settings", 0), dict | None):
             raise damaged(self.location)
         if not isinstance(record.get("items", ""), int | None):
             raise damaged(self.location)
         return record
+
+    @property
+    def witness(self) -> Witness:
+        """For a node to check that it reaches the store, when no job holds it."""
+        return Witness(self.location / "zarr.json", ATTRIBUTE)
 
     def slot(self, name: str) -> Slot:
         return self._slot(item_key(name), name)
