@@ -2,46 +2,46 @@
 
 A worker is any object whose methods take a list of arguments and return a list of outcomes, one for each: a
 result, or the error that stood in its way. Calls must be safe to repeat, since a lost one is made again.
+A method that has to know of this has a twin whose name ends in ``_again``, which is then called instead.
 """
 
+import logging
+import secrets
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
-from rec_dist.actors.cluster import can_grow, plan_workers, worker_options
+from rec_dist.actors import ray_internals
+from rec_dist.actors.batching import Backlog, Batch, work_through
+from rec_dist.actors.crew import Crew, Member
+from rec_dist.actors.placement import Planner, jax_finds_gpu
 from rec_dist.errors import RecDistError, attempt
 from rec_dist.native.compilation import enable_compilation_cache
 
 MAX_ATTEMPTS = 4
-_REPLAN_SECONDS = 2.0
-_PATIENCE_SECONDS = 60.0
+REVIEW_SECONDS = 2.0
+_SECONDS_BETWEEN_WARNINGS = 60.0
+
+_log = logging.getLogger("rec_dist")
+
+Finished = list[tuple[Batch, list[Any]]]
 
 
 class WorkerLostError(RecDistError):
     """A call ended its worker every time that it was made."""
 
 
-@dataclass
-class Batch:
-    """One call of a worker's method. ``ticket`` comes back with the outcomes."""
-
-    ticket: Any
-    method: str
-    arguments: Sequence[Any]
-    attempts: int = 0
-
-
 class Pool(Protocol):
     @property
-    def capacity(self) -> int:
-        """How many batches to have submitted at a time."""
+    def has_room(self) -> bool:
+        """Whether to submit another batch before collecting."""
 
     def submit(self, batch: Batch) -> None: ...
 
-    def collect(self) -> list[tuple[Batch, list[Any]]]:
-        """Wait a while for batches to finish, and return those that did with their outcomes."""
+    def collect(self, wait: bool = True) -> Finished:
+        """The batches that have finished, with their outcomes. Without ``wait``, more are about to come."""
 
     def close(self) -> None: ...
 
@@ -49,22 +49,35 @@ class Pool(Protocol):
 class LocalPool:
     """No Ray: a batch runs when it is collected."""
 
-    capacity = 1
-
     def __init__(self, factory: Callable[[], Any]) -> None:
         enable_compilation_cache()
         self._worker = factory()
         self._queue: deque[Batch] = deque()
 
+    @property
+    def has_room(self) -> bool:
+        return not self._queue
+
     def submit(self, batch: Batch) -> None:
         self._queue.append(batch)
 
-    def collect(self) -> list[tuple[Batch, list[Any]]]:
+    def collect(self, wait: bool = True) -> Finished:
         batch = self._queue.popleft()
         return [(batch, getattr(self._worker, batch.method)(batch.arguments))]
 
     def close(self) -> None:
         self._worker.close()
+
+
+class _Forwarder(logging.Handler):
+    """Gets a worker's warnings to the driver while the call that they are about is still running."""
+
+    def __init__(self, key: str) -> None:
+        super().__init__(logging.WARNING)
+        self._key = key
+
+    def emit(self, record: logging.LogRecord) -> None:
+        attempt("a warning", ray_internals.post, self._key, record.getMessage())
 
 
 class Worker:
@@ -73,147 +86,125 @@ class Worker:
     def __init__(self) -> None:
         self._worker: Any = None
 
-    def prepare(self, factory: Callable[[], Any]) -> RecDistError | None:
+    def prepare(self, factory: Callable[[], Any], warnings_key: str, needs_gpu: bool) -> RecDistError | None:
         if self._worker is None:
+            _log.addHandler(_Forwarder(warnings_key))
             enable_compilation_cache()
+            if needs_gpu and not jax_finds_gpu():
+                _log.warning(
+                    "JAX finds no GPU on a worker that holds one; is rec-dist[cuda] installed there?"
+                )
             worker = attempt("a worker could not start", factory)
             if isinstance(worker, RecDistError):
                 return worker
             self._worker = worker
         return None
 
-    def run(self, method: str, arguments: Sequence[Any]) -> list[Any]:
-        return list(getattr(self._worker, method)(arguments))
+    def run(
+        self, parcel: Sequence[tuple[str, bool, Sequence[Any]]], seconds: float
+    ) -> list[tuple[Any, float]]:
+        return work_through([partial(self._call, *batch) for batch in parcel], seconds)
 
     def close(self) -> None:
         self._worker.close()
 
+    def _call(self, method: str, repeated: bool, arguments: Sequence[Any]) -> list[Any]:
+        again = repeated and getattr(self._worker, f"{method}_again", None)
+        return list((again or getattr(self._worker, method))(arguments))
+
 
 class RayPool:
-    """A queue that actors take batches from, one at a time. Needs a connected cluster.
+    """A queue that actors take parcels of batches from, one at a time. Needs a connected cluster.
 
-    It replaces actors that die, starts no more of them than there are batches, and, unless ``workers`` is
-    given, follows the cluster's size. ``leave_cores`` keeps an eighth of them for a Dataset's own tasks.
+    ``leave_cores`` keeps an eighth of the cluster's for a Dataset's own tasks.
     """
 
     def __init__(
         self,
         factory: Callable[[], Any],
-        workers: int | None,
-        gpus_per_worker: float | None,
+        planner: Planner,
         note: Callable[[str], None],
         leave_cores: bool = False,
     ) -> None:
         import ray
 
-        self._factory = ray.put(factory)
-        self._asked, self._note, self._leave_cores = (workers, gpus_per_worker), note, leave_cores
-        self._queue: deque[Batch] = deque()
-        self._idle: list[Any] = []
-        self._pending: dict[Any, tuple[Any, Batch | None]] = {}
-        """By reference: an actor, and its batch or None while it gets ready."""
+        self._note, self._backlog = note, Backlog()
+        self._warnings_key = secrets.token_hex(8)
+        self._warned: dict[str, float] = {}
         self._failed_starts = 0
-        self._waiting_since: float | None = time.monotonic()
-        self._replan()
+        self._reviewed = time.monotonic()
+        self._crew = Crew(
+            Worker, (ray.put(factory), self._warnings_key, planner.insists), planner, leave_cores
+        )
 
     @property
-    def capacity(self) -> int:
-        return 2 * self._limit
+    def has_room(self) -> bool:
+        return self._backlog.has_room(self._crew.limit)
 
     def submit(self, batch: Batch) -> None:
-        self._queue.append(batch)
-        self._dispatch()
+        self._backlog.add(batch)
 
-    def collect(self) -> list[tuple[Batch, list[Any]]]:
-        import ray
-
-        if time.monotonic() > self._planned_at + _REPLAN_SECONDS:
-            self._replan()
-        self._grow()
-        references = list(self._pending)
-        ready, _ = ray.wait(references, timeout=_REPLAN_SECONDS)
-        if ready and len(references) > 1:
-            ready, _ = ray.wait(references, num_returns=len(references), timeout=0)
-        finished = [done for reference in ready for done in self._settle(reference)]
-        self._dispatch()
-        if self._waiting_since and time.monotonic() > self._waiting_since + _PATIENCE_SECONDS:
-            needs = f"1 CPU and {self._options['num_gpus']:g} GPUs"
-            self._note(f"still waiting for a first worker, which needs {needs} free on the cluster")
-            self._waiting_since = None
+    def collect(self, wait: bool = True) -> Finished:
+        if time.monotonic() > self._reviewed + REVIEW_SECONDS:
+            self._crew.review(self._backlog.parcels)
+            self._pass_on_warning()
+            self._reviewed = time.monotonic()
+        self._crew.hire(self._backlog.parcels)
+        self._dispatch(more_to_come=not wait)
+        finished = []
+        for member, parcel, outcome in self._crew.answers(REVIEW_SECONDS if wait else 0):
+            finished += self._settle(member, parcel, outcome)
+        self._dispatch(more_to_come=not wait)
+        for batch, _ in finished:
+            self._backlog.answered(batch)
         return finished
 
     def close(self) -> None:
-        import ray
+        self._crew.close()
+        self._pass_on_warning()
 
-        # Those that are free get a moment to delete their copies of inputs.
-        if closing := [actor.close.remote() for actor in self._idle]:
-            ray.wait(closing, num_returns=len(closing), timeout=2)
-        for actor in (*self._idle, *(actor for actor, _ in self._pending.values())):
-            ray.kill(actor)
-        self._idle, self._pending = [], {}
+    def _dispatch(self, more_to_come: bool) -> None:
+        backlog = self._backlog
+        backlog.workers = self._crew.ready
+        while backlog and self._crew.idle:
+            parcel = backlog.take(more_to_come)
+            sent = [(batch.method, batch.repeated, batch.arguments) for batch in parcel]
+            self._crew.run(parcel, sent, backlog.parcel_seconds)
 
-    def _replan(self) -> None:
-        import ray
+    def _settle(self, member: Member, parcel: list[Batch] | None, outcome: Any) -> Finished:
+        if not member.alive:
+            return self._recover(parcel, outcome)
+        if parcel is None:
+            if outcome is not None:
+                raise outcome
+            self._failed_starts = 0
+            return []
+        done = parcel[: len(outcome)]
+        self._backlog.learn(done, [seconds for _, seconds in outcome])
+        self._backlog.put_back(parcel[len(outcome) :])
+        return [(batch, outcomes) for batch, (outcomes, _) in zip(done, outcome, strict=True)]
 
-        placement = plan_workers(*self._asked)
-        self._limit, self._planned_at = placement.workers, time.monotonic()
-        self._options = worker_options(placement.gpus_per_worker)
-        if self._leave_cores:
-            cores = int(ray.cluster_resources().get("CPU", 0)) * 7 // 8
-            self._limit = max(1, min(self._limit, cores))
-            self._options["num_cpus"] = int(cores > 0)
-        elif self._asked[0] is None and can_grow():
-            self._limit += (
-                1 + self._limit // 4
-            )  # Actors that do not fit are what makes an autoscaler add nodes.
-
-    def _grow(self) -> None:
-        import ray
-
-        running = sum(batch is not None for _, batch in self._pending.values())
-        for _ in range(min(self._limit, running + len(self._queue)) - len(self._pending) - len(self._idle)):
-            actor_class: Any = ray.remote(Worker)
-            self._prepare(actor_class.options(**self._options).remote())
-
-    def _prepare(self, actor: Any) -> None:
-        self._pending[actor.prepare.remote(self._factory)] = actor, None
-
-    def _dispatch(self) -> None:
-        while self._queue and self._idle:
-            batch, actor = self._queue.popleft(), self._idle.pop()
-            self._pending[actor.run.remote(batch.method, batch.arguments)] = actor, batch
-
-    def _settle(self, reference: Any) -> list[tuple[Batch, list[Any]]]:
-        import ray
-
-        actor, batch = self._pending.pop(reference)
-        try:
-            outcome = ray.get(reference)
-        except ray.exceptions.RayError as error:
-            ray.kill(actor)
-            return self._recover(batch, error)
-        self._idle.append(actor)
-        if batch is not None:
-            return [(batch, outcome)]
-        if outcome is not None:
-            raise outcome
-        self._failed_starts, self._waiting_since = 0, None
-        return []
-
-    def _recover(self, batch: Batch | None, error: Exception) -> list[tuple[Batch, list[Any]]]:
-        # A lost node takes its idle actors too. Handing them the batch would use up its attempts.
-        while self._idle:
-            self._prepare(self._idle.pop())
+    def _recover(self, parcel: list[Batch] | None, error: Exception) -> Finished:
         cause = str(getattr(error, "cause", None) or error).strip().splitlines()[0][:200]
-        if batch is None:
+        if parcel is None:
             self._failed_starts += 1
-            if self._failed_starts > MAX_ATTEMPTS * self._limit:
+            if self._failed_starts > MAX_ATTEMPTS * self._crew.most:
                 raise RecDistError(f"workers cannot start; is rec-dist on every node? {cause}") from error
             return []
-        batch.attempts += 1
-        if batch.attempts < MAX_ATTEMPTS:
+        for batch in parcel:
+            batch.repeated = True
+        parcel[0].attempts += len(parcel) == 1
+        if parcel[0].attempts < MAX_ATTEMPTS:
             self._note("a worker was lost; its work is done again")
-            self._queue.appendleft(batch)
+            self._backlog.put_back(parcel)
             return []
         lost = WorkerLostError(f"its worker died {MAX_ATTEMPTS} times, perhaps for lack of memory: {cause}")
-        return [(batch, [lost] * len(batch.arguments))]
+        return [(parcel[0], [lost] * len(parcel[0].arguments))]
+
+    def _pass_on_warning(self) -> None:
+        """All workers tend to have the same to say, which is said once a minute."""
+        text, now = attempt("a warning", ray_internals.take, self._warnings_key), time.monotonic()
+        self._warned = {old: at for old, at in self._warned.items() if now < at + _SECONDS_BETWEEN_WARNINGS}
+        if isinstance(text, str) and text not in self._warned:
+            self._warned[text] = now
+            _log.warning("%s", text)

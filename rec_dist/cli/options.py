@@ -9,13 +9,16 @@ def add_cluster_options(parser: argparse.ArgumentParser) -> None:
         "--workers",
         type=int,
         metavar="N",
-        help="Ray workers; 0 runs in this process (default: 0 for a small job, else one a GPU or core)",
+        help="Ray workers; 0 runs in this process (default: 0 for a small job, else one for each core)",
     )
     group.add_argument(
         "--address", metavar="ADDR", help="a Ray cluster to join (default: RAY_ADDRESS, or a private one)"
     )
     group.add_argument(
-        "--gpus-per-worker", type=float, metavar="G", help="GPUs for each worker; may be a fraction"
+        "--gpus-per-worker",
+        type=float,
+        metavar="G",
+        help="GPUs for each worker; may be a fraction (default: shared, if the work can use them)",
     )
 
 

@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from functools import partial
 from typing import Any
+
+import numpy as np
 
 from rec_dist.actors.patch_worker import require_unchanged
 from rec_dist.actors.pools import WorkerLostError
 from rec_dist.errors import InputError, RecDistError, StoreError, attempt, naming
 from rec_dist.jobs.budgets import Survey
-from rec_dist.jobs.origins import ArrayOrigin, FileOrigin, OpenOrigin, Origin
+from rec_dist.jobs.origins import ArrayOrigin, Excerpt, FileOrigin, OpenOrigin, Origin
 from rec_dist.jobs.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
 from rec_dist.pipelines.inputs import Entry
 from rec_dist.pipelines.progress import Progress, duration
@@ -25,6 +27,12 @@ from rec_dist.storage.store import ZarrStore
 _SURVEY_COST = 0.1
 """The share of an item's progress that its survey stands for."""
 _LONG_SECONDS = 30.0
+_OPEN_SOURCE_BYTES = 2 << 20
+"""What a source that the driver keeps open counts for, so that it does not run out of file descriptors."""
+
+
+def _held_bytes(sent: Origin) -> int:
+    return sent.samples.nbytes if isinstance(sent, Excerpt) and sent.samples is not None else 0
 
 
 class ItemFlow:
@@ -91,11 +99,22 @@ class ItemFlow:
 
     def _request(self, method: str, origin: Origin, share: float) -> Flow[Any]:
         if not self._held:
-            answer = yield from ask(method, Request(self._entry.name, origin), share)
+            answer = yield from ask(method, Request(self._entry.name, origin), share, 0)
             if not isinstance(answer, Unseen):
                 return answer
             self._held = OpenOrigin(origin, self._job.recipe)
-        return (yield from ask(method, Request(self._entry.name, self._here(self._held.description)), share))
+        held = self._held
+        answers: list[Any] = []
+
+        def call() -> Iterator[Call]:  # Lazily, so that the source is not opened before there is room for it.
+            sent = self._here(held.description)
+            # Until the item is done, the driver keeps all of an array that an iterator gave.
+            whole = origin.array if isinstance(origin, ArrayOrigin) else None
+            size = _held_bytes(sent) + (whole.nbytes if isinstance(whole, np.ndarray) else _OPEN_SOURCE_BYTES)
+            yield Call(method, Request(self._entry.name, sent), answers.append, share, size)
+
+        yield call()
+        return answers[0]
 
     def _share(self, plan: Plan, origin: Origin, to_do: Sequence[int]) -> Flow[dict[int, Goal]]:
         surveys: dict[int, Survey] = {}
@@ -115,7 +134,7 @@ class ItemFlow:
         cost: float,
     ) -> Flow[None]:
         unseen: list[int] = []
-        portion = cost * self._left / len(indices)
+        portion, share = cost * self._left / len(indices), self._job.tile_share(plan.header)
 
         def answered(index: int, answer: Any) -> None:
             if isinstance(answer, Unseen):
@@ -127,7 +146,7 @@ class ItemFlow:
         def call(index: int) -> Call:
             sent = self._here(self._held.excerpt, plan.header.region(index)) if self._held else origin
             task = TileTask(plan, sent, index, goals.get(index))
-            return Call(method, task, partial(answered, index), self._job.tile_share(plan.header))
+            return Call(method, task, partial(answered, index), share, _held_bytes(sent))
 
         yield map(call, indices)
         if unseen:  # Some nodes mount the source and others do not.
@@ -138,13 +157,13 @@ class ItemFlow:
     def _finish(self, plan: Plan, origin: Origin) -> Flow[None]:
         is_file = isinstance(origin, FileOrigin)
         if is_file and not self._held:
-            answer = yield from ask("finish", Closing(plan, origin, self._tally))
+            answer = yield from ask("finish", Closing(plan, origin, self._tally), held_bytes=0)
             if not isinstance(answer, Unseen):
                 return
         if is_file:
             with closing(OpenOrigin(origin, self._job.recipe)) as again:
                 require_unchanged(again, plan.source)
-        yield from ask("finish", Closing(plan, None, self._tally))
+        yield from ask("finish", Closing(plan, None, self._tally), held_bytes=0)
 
     def _here(self, action: Callable[..., Origin], *arguments: Any) -> Origin:
         """Read on the driver, where a failure must also be one item's only."""

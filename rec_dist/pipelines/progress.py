@@ -1,10 +1,23 @@
 """A bar with the time left, and notes beside it, on standard error."""
 
+import logging
 import sys
 import time
+from collections.abc import Callable
 from typing import Any, Self
 
 _LOG_SECONDS = 30.0
+
+_log = logging.getLogger("rec_dist")
+
+
+class _AsNotes(logging.Handler):
+    def __init__(self, note: Callable[[str], None]) -> None:
+        super().__init__(logging.WARNING)
+        self._note = note
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._note(record.getMessage())
 
 
 class Progress:
@@ -16,11 +29,15 @@ class Progress:
         self._done = self._skipped = 0.0
         self._started = self._logged = time.monotonic()
         self._bar: Any = None
+        self._warnings = _AsNotes(self.note)
 
     def __enter__(self) -> Self:
+        if self.shown and not _log.hasHandlers():  # Python's own last resort would write through the bar.
+            _log.addHandler(self._warnings)
         return self
 
     def __exit__(self, *exception: object) -> None:
+        _log.removeHandler(self._warnings)
         if self._bar is not None:
             self._bar.close()
 

@@ -5,15 +5,20 @@ calls, made lazily; the flow goes on when all are answered. If one fails, its er
 """
 
 import heapq
+import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
-from rec_dist.actors.pools import Batch, Pool
+from rec_dist.actors.batching import TILE_BYTES, Batch
+from rec_dist.actors.pools import Pool
 from rec_dist.errors import RecDistError, StoreError
 
 Result = TypeVar("Result")
+
+_FILL_SECONDS = 0.1
+"""The longest that the pool is left alone while it is being filled, since an input may be slow to come."""
 
 
 @dataclass(frozen=True)
@@ -24,15 +29,17 @@ class Call:
     """Takes the result."""
     share: float = 1.0
     """How much of a batch it fills. Calls of one method go together while their shares add up to 1."""
+    held_bytes: int = TILE_BYTES
+    """The samples that the driver holds for it, on the way there or back. The fewer, the more are queued."""
 
 
 Flow = Generator[Iterable[Call], None, Result]
 
 
-def ask(method: str, argument: Any, share: float = 1.0) -> Flow[Any]:
+def ask(method: str, argument: Any, share: float = 1.0, held_bytes: int = TILE_BYTES) -> Flow[Any]:
     """A stage of one call, for ``yield from``."""
     answers: list[Any] = []
-    yield [Call(method, argument, answers.append, share)]
+    yield [Call(method, argument, answers.append, share, held_bytes)]
     return answers[0]
 
 
@@ -62,14 +69,23 @@ class Scheduler(Generic[Result]):
         while self._flows or self._with_calls or self._put_back or self._submitted or self._results:
             while self._results:
                 yield self._results.popleft()
-            while self._submitted < self._pool.capacity and (calls := self._gather()):
-                self._pool.submit(Batch(calls, calls[0][1].method, [call.argument for _, call in calls]))
-                self._submitted += 1
+            filled = self._fill()
             if self._submitted and not self._results:
-                for batch, outcomes in self._pool.collect():
+                for batch, outcomes in self._pool.collect(wait=filled):
                     self._submitted -= 1
                     for (run, call), outcome in zip(batch.ticket, outcomes, strict=True):
                         self._answer(run, call, outcome)
+
+    def _fill(self) -> bool:
+        """Submit what there is room for. False if time ran out first."""
+        deadline = time.monotonic() + _FILL_SECONDS
+        while self._pool.has_room and (calls := self._gather()):
+            arguments, held = [call.argument for _, call in calls], sum(call.held_bytes for _, call in calls)
+            self._pool.submit(Batch(calls, calls[0][1].method, arguments, held))
+            self._submitted += 1
+            if time.monotonic() > deadline:
+                return False
+        return True
 
     def _gather(self) -> list[tuple[_Run, Call]]:
         calls: list[tuple[_Run, Call]] = []

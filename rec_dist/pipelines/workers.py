@@ -5,10 +5,18 @@ from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from rec_dist.actors.cluster import check_nodes, cluster_address, connect, is_connected, usable_cores
+from rec_dist.actors.cluster import check_nodes, cluster_address, connect, is_connected, local_room
+from rec_dist.actors.placement import Planner
 from rec_dist.actors.pools import LocalPool, Pool, RayPool
+from rec_dist.codec.registry import is_fitted
 from rec_dist.errors import InputError
-from rec_dist.jobs.recipe import checked_whole
+from rec_dist.jobs.recipe import Recipe, checked_whole
+
+
+def uses_jax(recipe: Recipe) -> bool:
+    """Whether encoding fits anything or searches with A*, which are the only steps that a GPU can take."""
+    fits = recipe.effort == "best" if recipe.fit_steps is None else recipe.fit_steps > 0
+    return fits or recipe.uses_astar or is_fitted(recipe.preset)
 
 
 @dataclass(frozen=True)
@@ -33,7 +41,7 @@ class Workers:
             return self.count > 0
         if cluster_address(self.address) or self.gpus_per_worker:
             return True
-        return (is_connected() or usable_cores() > 1) and not is_small()
+        return (is_connected() or local_room() > 1) and not is_small()
 
     @contextmanager
     def pool(
@@ -43,14 +51,22 @@ class Workers:
         note: Callable[[str], None],
         check: Callable[[], None] | None = None,
         leave_cores: bool = False,
+        recipe: Recipe | None = None,
     ) -> Iterator[Pool]:
-        """``check`` runs on every node first. ``leave_cores`` keeps some for the tasks of a Dataset."""
+        """``check`` runs on every node first. ``leave_cores`` keeps some for the tasks of a Dataset.
+
+        ``recipe`` is what the workers encode by, if they do.
+        """
         if not on_ray:
             with closing(LocalPool(factory)) as local:
                 yield local
             return
+        needs_jax = recipe is not None and uses_jax(recipe)
+        planner = Planner(self.count, self.gpus_per_worker, needs_jax)
+        if self.gpus_per_worker and recipe and not needs_jax:
+            note("the GPUs will be idle: only --effort best, --fit-steps, A* and the paper preset use one")
         with connect(self.address, cpus=self.count):
             if check:
                 check_nodes(check)
-            with closing(RayPool(factory, self.count, self.gpus_per_worker, note, leave_cores)) as remote:
+            with closing(RayPool(factory, planner, note, leave_cores)) as remote:
                 yield remote

@@ -6,7 +6,6 @@ import os
 import pytest
 
 from rec_dist.actors import pools
-from rec_dist.actors.cluster import Placement, plan_workers
 from rec_dist.actors.pools import LocalPool, WorkerLostError
 from rec_dist.errors import InputError, RecDistError, StoreError, attempt
 from rec_dist.pipelines.scheduler import Call, Scheduler, ask
@@ -93,17 +92,3 @@ def test_a_call_that_always_kills_its_worker_fails_alone(ray_cluster, tmp_path, 
     assert (tmp_path / "log").read_text() == "xx"
     assert spared[1:] == ("cpu", "1")
     assert "a worker was lost" in notes[0]
-
-
-def test_workers_are_placed_on_gpus(ray_cluster):
-    assert plan_workers() == Placement(2, 1)
-    assert plan_workers(gpus_per_worker=0.5) == Placement(4, 0.5)
-    assert plan_workers(gpus_per_worker=0.4) == Placement(4, 0.4)
-    assert plan_workers(gpus_per_worker=2) == Placement(1, 2)
-    assert plan_workers(5) == Placement(5, 0.3333)
-    for impossible in (3, 1.5, -1):
-        with pytest.raises(InputError, match="GPUs"):
-            plan_workers(gpus_per_worker=impossible)
-    with Workers(gpus_per_worker=0.5).pool(True, make_worker(), print) as pool:
-        (seen,) = Scheduler([flow(0, method="surroundings")], pool)
-    assert seen[0] in ("0", "1")
