@@ -45,6 +45,8 @@ class Traits:
     peak: float | None = None
     """If it is the same for all items."""
     has_previews: bool = False
+    has_census: bool = False
+    """Whether an item is read once before it is coded, to find the values that it uses."""
 
 
 KINDS: Mapping[Kind, Traits] = {
@@ -61,6 +63,7 @@ KINDS: Mapping[Kind, Traits] = {
         optional_channel_axis=True,
         max_pixels=2**32,
         has_previews=True,
+        has_census=True,
     ),
     "video": Traits(
         axes=range(4, 5),
@@ -85,6 +88,7 @@ KINDS: Mapping[Kind, Traits] = {
         channels=range(1, 1025),
         optional_channel_axis=True,
         peak=AUDIO_PEAK,
+        has_census=True,
     ),
     "protein": Traits(
         axes=range(2, 3),
@@ -100,13 +104,14 @@ KINDS: Mapping[Kind, Traits] = {
         peak=PROTEIN_PEAK,
     ),
     "array": Traits(
-        axes=range(1, 5),
+        axes=range(1, 9),
         dtypes=DTYPES,
-        layout="1 to 4 axes, of integers or floats of up to 64 bits",
+        layout="1 to 8 axes, of booleans, or of integers or floats of up to 64 bits",
         rate_unit="bits a value",
         tile_side=512,
         fineness=8,
         lossless_suffixes=(".npy", ".zarr", ".tif", ".tiff"),
+        has_census=True,
     ),
 }
 """A ``.rec`` file stores a position in this table: append only."""

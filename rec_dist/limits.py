@@ -22,6 +22,7 @@ MAX_FIELDS_BYTES = 2**26
 """Of an item's metadata as JSON."""
 MAX_BLOB_BYTES = 2**32
 """Of what an item carries through untouched, such as an ICC profile or audio tracks."""
+MAX_FILLS = 16
 MAX_NAME_BYTES = 4096
 MAX_PRIOR_BYTES = 2**30
 

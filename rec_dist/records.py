@@ -1,5 +1,6 @@
 """The plain records that pass between media, codec, storage and workers."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -23,7 +24,7 @@ class Signal:
 
     Shapes are image ``[height, width, channels]`` (grey, grey and alpha, RGB or RGBA), video
     ``[frames, height, width, 3]`` (RGB), audio ``[samples, channels]`` (float32, full scale 1),
-    protein ``[atoms, 3]`` (float32, ångström) and array (one to four axes).
+    protein ``[atoms, 3]`` (float32, ångström) and array (one to eight axes).
     """
 
     kind: Kind
@@ -33,6 +34,27 @@ class Signal:
     """The range that PSNR and quality refer to. Integer images and video are clipped to ``[0, peak]``."""
     alpha: bool = False
     """Whether an image's last channel is opacity, of which 0 and ``peak`` are kept exactly."""
+    bounds: tuple[float, float] | None = None
+    """The least and the greatest valid sample, opacity aside. Any outside is kept exactly, and the others
+    decode to values within. These and the fills are values of ``dtype``, so whole ones are ``int``."""
+    fills: tuple[float, ...] = ()
+    """Values that stand for missing data. They are kept exactly, and no other sample decodes to one."""
+    exact: bool = False
+    """Whether the values are labels or coordinates, which are neither approximated nor averaged."""
+    spread: float = field(default=0.0, compare=False)
+    """About the valid samples' standard deviation, or 0. Only for a warning: ``.rec`` files leave it out."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether version 1 of the containers can describe it."""
+        return self.bounds is None and not self.fills and not self.exact
+
+    @property
+    def used_range(self) -> float:
+        """What a quality refers to. An 8-bit picture is looked at on its full scale, however dark it is."""
+        if self.bounds is None or (self.kind == "image" and self.dtype == "uint8"):
+            return self.peak
+        return min(float(self.bounds[1] - self.bounds[0]), sys.float_info.max) or self.peak
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The tables of kinds, formats and codecs name things that exist, and the public keywords agree."""
 
 import inspect
-from dataclasses import fields
 from importlib import import_module
 from typing import get_args
 
@@ -10,7 +9,7 @@ import pytest
 import rec_dist
 from rec_dist.codec.contract import Codec, FittedCodec
 from rec_dist.codec.registry import CODECS
-from rec_dist.jobs.recipe import Recipe
+from rec_dist.jobs.recipe import OPTIONS, Recipe
 from rec_dist.kinds import KINDS, Kind
 from rec_dist.media import formats
 
@@ -43,4 +42,4 @@ def test_every_keyword_is_explained_and_has_the_recipes_default(name):
     text = function.__doc__ + rec_dist.encode.__doc__ + rec_dist.compress.__doc__
     assert [name for name in parameters if f" {name}: " not in text] == []
     if name != "decompress":
-        assert all(parameters[field.name].default == field.default for field in fields(Recipe))
+        assert all(parameters[option].default == getattr(Recipe(), option) for option in OPTIONS)

@@ -39,13 +39,23 @@ def add_parser(commands: Any) -> None:
     one.add_argument("--psnr", type=float, metavar="DB", help="at least this PSNR")
     one.add_argument("--kbps", type=float, metavar="K", help="at most K kilobits a second of audio or video")
     one.add_argument("--rmsd", type=float, metavar="A", help="at most this RMSD in ångström, for proteins")
-    group.add_argument("--max-error", type=float, metavar="E", help="no value is off by more than E")
+    group.add_argument(
+        "--max-error",
+        type=_bounds,
+        action="extend",
+        metavar="E|NAME=E",
+        help="no value is off by more than E; repeat it with NAME=E for each variable of a dataset",
+    )
+    group.add_argument("--relative-error", type=float, metavar="R", help="the same, as a share of the range")
 
     group = parser.add_argument_group("input")
     group.add_argument(
         "--kind",
         choices=tuple(KINDS),
         help="what an array holds; 'video' also takes a folder of pictures as one clip",
+    )
+    group.add_argument(
+        "--fill-value", type=_number, metavar="V", help="it stands for missing data, and is kept exactly"
     )
     group.add_argument("--frames", type=span, metavar="A:B", help="only these frames of a video")
     group.add_argument("--sample-rate", type=int, metavar="HZ", help="of audio that comes as an array")
@@ -71,11 +81,29 @@ def add_parser(commands: Any) -> None:
     add_cluster_options(parser)
 
 
+def _bounds(text: str) -> list[tuple[str, float]]:
+    """``E``, or ``NAME=E`` once or several times with commas between."""
+    pairs = [part.rpartition("=") for part in text.split(",")] if "=" in text else [("", "", text)]
+    try:
+        return [(name.strip() or "*", float(bound)) for name, _, bound in pairs]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a bound such as 0.05 or t2m=0.05") from None
+
+
+def _number(text: str) -> float:
+    try:
+        return int(text) if text.lstrip("+-").isdigit() else float(text)  # A float cannot hold every int64.
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+
+
 def run(options: argparse.Namespace) -> int:
     chosen = {name: value for name, value in vars(options).items() if name not in _NOT_FOR_THE_API}
+    chosen["max_error"] = options.max_error and dict(options.max_error)
+    bounded = bool(options.max_error or options.relative_error)
     job = rec_dist.compress_iter(options.inputs, options.output, progress=not options.quiet, **chosen)
     with closing(job):
-        totals = follow(job, options, lambda item: _line(item, options.max_error is not None))
+        totals = follow(job, options, lambda item: _line(item, bounded))
     if options.json:
         print_json({"output": options.output, **totals, "passed_over": job.passed_over})
     elif not options.quiet and (totals["done"] + totals["failed"] > 1 or job.passed_over):

@@ -8,11 +8,14 @@ import numpy as np
 
 from rec_dist.codec import registry
 from rec_dist.codec.common import rates
+from rec_dist.codec.common.exact import valid
 from rec_dist.codec.contract import Target
 from rec_dist.errors import InputError, TargetError
 from rec_dist.jobs.recipe import Recipe
+from rec_dist.kinds import KINDS
+from rec_dist.media.array.write import stored_packing
 from rec_dist.prior import Prior
-from rec_dist.records import Curve, Goal, TileCode
+from rec_dist.records import Curve, Goal, Signal, TileCode
 from rec_dist.storage import rec
 from rec_dist.storage.items import ItemHeader, Tally
 
@@ -38,6 +41,15 @@ class Budget:
     max_mean_squared_error: float | None = None
     max_error: float | None = None
     stray_error: float | None = None
+    signal: Signal | None = None
+    """It tells which samples count."""
+    unit: float = 1.0
+    """What a sample of 1 is in physical units."""
+    notes: Sequence[str] = ()
+
+    def count(self, samples: np.ndarray) -> int:
+        """The samples that a mean error refers to."""
+        return int(valid(samples, self.signal).sum()) if self.signal else count_finite(samples)
 
     @property
     def must_be_shared(self) -> bool:
@@ -45,7 +57,7 @@ class Budget:
 
     def goal(self, samples: np.ndarray) -> Goal:
         """For a tile that has nothing to share, or nobody to share it with."""
-        squared_error = self._squared_error(count_finite(samples))
+        squared_error = self._squared_error(self.count(samples))
         return Goal(self.step, self.max_bytes, squared_error, self.max_error, self.stray_error)
 
     def share(self, surveys: Sequence[Survey], spent: Tally) -> list[Goal]:
@@ -68,13 +80,22 @@ def count_finite(samples: np.ndarray) -> int:
 
 
 def item_budget(recipe: Recipe, header: ItemHeader, prior: Prior) -> Budget:
-    signal, max_bytes = header.signal, _max_code_bytes(recipe, header)
+    """``recipe`` is the result of ``Recipe.for_item``."""
+    assert recipe.max_errors is None
+    if header.signal.exact:
+        return Budget(max_error=0.0)
+    signal, max_bytes, max_error = header.signal, _max_code_bytes(recipe, header), _max_error(recipe, header)
     if recipe.rmsd is not None and signal.kind != "protein":
         raise InputError(f"an RMSD is a target for proteins, not for {signal.kind}")
     if fitted := registry.fitted_codec(signal, prior):
-        target = Target(bool(recipe.quality or recipe.psnr or recipe.rmsd), max_bytes, recipe.max_error)
+        target = Target(bool(recipe.quality or recipe.psnr or recipe.rmsd), max_bytes, max_error)
         fitted.check_target(signal, prior, recipe.settings, target, recipe.tile)
-        return Budget(max_error=recipe.max_error)
+        return Budget(max_error=max_error)
+    if not recipe.has_target:
+        return Budget(
+            max_error=0.0,
+            notes=["no bound names it, so it is coded exactly; give it one, or add a bound for the rest"],
+        )
     mean_squared_error = stray_error = None
     if recipe.psnr is not None:
         deviation = signal.peak * 10 ** (-recipe.psnr / 20)
@@ -83,7 +104,25 @@ def item_budget(recipe: Recipe, header: ItemHeader, prior: Prior) -> Budget:
     elif recipe.rmsd is not None:
         mean_squared_error = recipe.rmsd * recipe.rmsd / 3  # An atom's distance sums three coordinates.
     step = None if recipe.quality is None else rates.quality_step(recipe.quality, signal)
-    return Budget(step, max_bytes, mean_squared_error, recipe.max_error, stray_error)
+    unit = abs((stored_packing(header.metadata) or (1.0,))[0])
+    return Budget(step, max_bytes, mean_squared_error, max_error, stray_error, signal, unit)
+
+
+def _max_error(recipe: Recipe, header: ItemHeader) -> float | None:
+    """In the samples' own units."""
+    signal, bound = header.signal, recipe.max_error
+    if bound and (packing := stored_packing(header.metadata)):
+        scale, offset = map(abs, packing)
+        # Readers may unpack in float32, and their rounding must not take a value past the bound.
+        largest = scale * max(map(abs, signal.bounds or (0,))) + offset
+        bound = max(bound - 2 * float(np.finfo(np.float32).eps) * largest, 0) / scale
+    if recipe.relative_error is None:
+        return bound
+    if not KINDS[signal.kind].has_census:
+        raise InputError(f"a relative error is no target for {signal.kind}; give a largest error")
+    low, high = signal.bounds or (0, signal.peak)
+    share = recipe.relative_error * high - recipe.relative_error * low
+    return share * _MARGIN if bound is None else min(share * _MARGIN, bound)
 
 
 def _max_code_bytes(recipe: Recipe, header: ItemHeader) -> int | None:

@@ -15,6 +15,7 @@ import numpy as np
 
 from rec_dist.errors import CorruptError, InputError, StoreError
 from rec_dist.jobs.recipe import Recipe
+from rec_dist.jobs.settling import Settled
 from rec_dist.media.base import Metadata, Source, full_region, reading
 from rec_dist.media.sources import open_source
 from rec_dist.records import Region, Signal
@@ -83,6 +84,10 @@ class FileOrigin:
         except InputError as error:
             raise InputError(str(error).replace(str(path), str(self))) from error.__cause__
 
+    def is_remote_folder(self) -> bool:
+        with self._reading():
+            return bool(self.location.bucket) and not self.location.exists()
+
     def _objects(self) -> list[tuple[str, Location]]:
         if self.location.exists():
             return [("", self.location)]
@@ -145,7 +150,10 @@ class ArrayOrigin:
             rows = max(1, _HASH_SAMPLES // math.prod(shape[1:]))
             with reading(self, "an array"):
                 for start in range(0, shape[0], rows):
-                    hasher.update(np.asarray(self.array[start : start + rows]).tobytes())
+                    part = self.array[start : start + rows]
+                    hasher.update(np.asarray(part).tobytes())
+                    if np.ma.is_masked(part):
+                        hasher.update(part.mask.tobytes())
         return hasher.hexdigest()[:32]
 
     def open(self, recipe: Recipe, stack: ExitStack) -> Source:
@@ -222,9 +230,11 @@ class Excerpt(Source):
 class OpenOrigin:
     """An origin in use. It is hashed and opened only when that is needed, and then once."""
 
-    def __init__(self, origin: Origin, recipe: Recipe) -> None:
+    def __init__(self, origin: Origin, recipe: Recipe, for_tiles: bool = False) -> None:
+        """``for_tiles`` trusts an origin whose stamp takes a request a chunk. The item's end checks it."""
         self.origin, self._recipe, self._stack = origin, recipe, ExitStack()
-        self._stamp = origin.stamp()
+        self._trusted = for_tiles and isinstance(origin, FileOrigin) and origin.is_remote_folder()
+        self._stamp = "" if self._trusted else origin.stamp()
 
     @cached_property
     def fingerprint(self) -> Fingerprint:
@@ -235,11 +245,12 @@ class OpenOrigin:
 
     @cached_property
     def source(self) -> Source:
-        return self.origin.open(self._recipe, self._stack)
+        source = self.origin.open(self._recipe, self._stack)
+        return source if isinstance(source, Excerpt) else Settled(source, self._recipe)
 
     def matches(self, fingerprint: Fingerprint) -> bool:
         same_stamp = bool(self._stamp) and self._stamp == fingerprint.stamp
-        return same_stamp or self.fingerprint.content == fingerprint.content
+        return self._trusted or same_stamp or self.fingerprint.content == fingerprint.content
 
     def description(self) -> Excerpt:
         """For a worker to begin the item with. A small item's samples go along."""

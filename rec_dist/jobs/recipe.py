@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from rec_dist.codec.common.rates import DEFAULT_QUALITY
@@ -16,6 +16,9 @@ from rec_dist.records import Settings
 from rec_dist.storage.priors import read_prior, shipped_prior
 
 PriorLike = Prior | str | os.PathLike[str] | None
+
+ANY_NAME = "*"
+"""In a mapping of bounds, the key for the variables that it does not name."""
 
 _TARGETS = ("quality", "bpp", "psnr", "kbps", "rmsd")
 _CHOICES: dict[str, Sequence[str]] = {
@@ -44,6 +47,8 @@ class Recipe:
     kbps: float | None = None
     rmsd: float | None = None
     max_error: float | None = None
+    relative_error: float | None = None
+    fill_value: float | None = None
     effort: Literal["fast", "default", "best", "authors"] = "default"
     preset: Literal["pyramid", "paper"] | None = None
     prior: Prior | None = None
@@ -56,12 +61,20 @@ class Recipe:
     kind: Kind | None = None
     frames: slice | None = None
     sample_rate: int | None = None
+    max_errors: Mapping[str, float] | None = None
+    """The bounds of named variables, from a ``max_error`` that is a mapping."""
+    default_target: bool = False
+    """Whether the user gave no target, so that the content may decide."""
 
     @classmethod
     def of(cls, **options: Any) -> "Recipe":
         """From a user's keywords: checked, with the prior read and the preset and the target filled in."""
-        if unknown := sorted(set(options) - {field.name for field in fields(cls)}):
+        if unknown := sorted(set(options) - set(OPTIONS)):
             raise TypeError(f"unknown option {unknown[0]!r}")
+        named = {}
+        if isinstance(options.get("max_error"), Mapping):
+            named = {str(name): _checked("max_error", bound) for name, bound in options["max_error"].items()}
+            options["max_error"] = named.pop(ANY_NAME, None)
         chosen = {name: _checked(name, value) for name, value in options.items() if value is not None}
         if len(targets := [name for name in _TARGETS if name in chosen]) > 1:
             raise InputError(f"choose one of {' and '.join(targets)}, not all")
@@ -69,9 +82,9 @@ class Recipe:
         preset = chosen.setdefault("preset", prior.preset if prior else "pyramid")
         if prior and prior.preset != preset:
             raise InputError(f"the prior is for the {prior.preset} preset, not for {preset}")
-        if preset == "pyramid" and not targets and "max_error" not in chosen:
-            chosen["quality"] = float(DEFAULT_QUALITY)
-        recipe = cls(**chosen)
+        if preset == "pyramid" and not (targets or named or {"max_error", "relative_error"} & set(chosen)):
+            chosen.update(quality=float(DEFAULT_QUALITY), default_target=True)
+        recipe = cls(**chosen, max_errors=named or None)
         if recipe.effort == "authors" and preset != "paper":
             raise InputError("the effort 'authors' is for the paper preset only")
         if not recipe.uses_astar and (recipe.block_bits or recipe.search_threads > 1):
@@ -81,7 +94,24 @@ class Recipe:
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Recipe":
         """From a function's arguments, which must include every option."""
-        return cls.of(**{field.name: arguments[field.name] for field in fields(cls)})
+        return cls.of(**{name: arguments[name] for name in OPTIONS})
+
+    def named_by(self, item: str) -> str | None:
+        """The longest key of ``max_errors`` that ends this item's name, in whole parts of its path."""
+        keys = [key for key in self.max_errors or () if f"/{item}".endswith("/" + key.lstrip("/"))]
+        return max(keys, key=len, default=None)
+
+    def for_item(self, name: str) -> "Recipe":
+        """With the bound that the user gave for this name, if any, in place of the general ones."""
+        if self.max_errors is None:
+            return self
+        if (key := self.named_by(name)) is None:
+            return replace(self, max_errors=None)
+        return replace(self, max_error=self.max_errors[key], relative_error=None, max_errors=None)
+
+    @property
+    def has_target(self) -> bool:
+        return any(getattr(self, name) is not None for name in (*_TARGETS, "max_error", "relative_error"))
 
     @property
     def uses_astar(self) -> bool:
@@ -103,10 +133,13 @@ class Recipe:
 
     def as_json(self) -> dict[str, Any]:
         """What a store remembers, so that a later job cannot mix other settings into it."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {name: getattr(self, name) for name in (*OPTIONS, "max_errors")}
         values["prior"] = self.prior and self.prior.digest
         values["frames"] = self.frames and [self.frames.start, self.frames.stop]
         return {name: value for name, value in values.items() if value is not None}
+
+
+OPTIONS = tuple(field.name for field in fields(Recipe) if field.name not in ("max_errors", "default_target"))
 
 
 def _checked(name: str, value: Any) -> Any:
@@ -121,9 +154,22 @@ def _checked(name: str, value: Any) -> Any:
         return value
     if name in _WHOLE_RANGES:
         return checked_whole(value, words, *_WHOLE_RANGES[name])
+    if name == "fill_value":
+        if not isinstance(value, numbers.Real):
+            raise InputError(f"the fill value must be a number, not {value!r}")
+        # NaN and the infinities are kept in any case.
+        return (
+            int(value)
+            if isinstance(value, numbers.Integral)
+            else float(value)
+            if math.isfinite(value)
+            else None
+        )
     number = float(value) if isinstance(value, numbers.Real) else math.nan
     if name == "quality" and not 1 <= number <= 100:
         raise InputError(f"quality must be from 1 to 100, not {value!r}")
+    if name == "relative_error" and not 0 < number < 1:
+        raise InputError(f"the relative error is a share of the range, above 0 and below 1, not {value!r}")
     if name == "psnr" and not 0 < number <= 400:
         raise InputError(f"psnr must be above 0 and at most 400 dB, not {value!r}")
     if not (0 < number < math.inf or (name == "max_error" and number == 0)):

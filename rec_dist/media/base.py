@@ -1,5 +1,7 @@
 """What every reader and writer shares: sources, metadata, regions and atomic files."""
 
+import itertools
+import math
 import os
 import secrets
 import shutil
@@ -18,6 +20,7 @@ from rec_dist.records import Region, Signal
 
 Reader = Callable[[Region], np.ndarray]
 
+_SCAN_SAMPLES = 1 << 22
 _MAX_BLOB_BYTES = 256 << 20
 
 
@@ -39,6 +42,21 @@ class Source:
     notes: Sequence[str] = ()
     """Lines for the user: what was left out or converted."""
     signal: Signal
+    fills: Sequence[float] = ()
+    """The values that the file declares to mean "no data"."""
+    valid_range: tuple[float, float] = (-math.inf, math.inf)
+    """Whatever lies outside is missing too."""
+    exact: bool = False
+    """Whether it must come back as it is, whatever the target."""
+    labels: bool = False
+    """Whether it must, unless the user has given a target."""
+    chunks: Sequence[int] = ()
+    """The shape of the blocks that are cheapest to read, if there is one."""
+
+    @property
+    def outline(self) -> Signal:
+        """``signal``, but for a peak that only the values can tell."""
+        return self.signal
 
     def read(self, region: Region) -> np.ndarray:
         """The samples in ``region``, which has a slice for each axis of ``signal.shape``."""
@@ -81,6 +99,19 @@ def spans(part: slice, size: int) -> list[slice]:
     """``part``, cut at the multiples of ``size``."""
     starts = range(part.start - part.start % size, part.stop, size)
     return [slice(max(start, part.start), min(start + size, part.stop)) for start in starts]
+
+
+def blocks(region: Region, block_shape: Sequence[int]) -> Iterator[Region]:
+    """``region``, cut on a grid along every axis."""
+    return itertools.product(*map(spans, region, block_shape))
+
+
+def scan_blocks(shape: Sequence[int], chunks: Sequence[int] = ()) -> Iterator[Region]:
+    """Blocks of moderate size that cover ``shape``, in whole chunks where there are any."""
+    block = [*chunks, *[1] * (len(shape) - len(chunks))]
+    for axis in reversed(range(len(block))):
+        block[axis] = min(block[axis] * max(_SCAN_SAMPLES // math.prod(block), 1), shape[axis])
+    return blocks(full_region(shape), block)
 
 
 def slabs(region: Region, tile_shape: Sequence[int]) -> Iterator[Region]:

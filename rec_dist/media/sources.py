@@ -36,6 +36,7 @@ def open_source(
         array = item if isinstance(getattr(item, "dtype", None), np.dtype) else np.asarray(item)
         if (
             kind is None
+            and not np.ma.is_masked(array)
             and len(array.shape) > 1
             and array.shape[2:] in _PICTURE_CHANNELS.get(array.dtype.name, ())
         ):
@@ -50,7 +51,11 @@ def open_source(
     if found == "image" and kind == "array":
         with source:
             pixels = source.read(full_region(source.signal.shape))
-        return open_source(pixels[..., 0] if pixels.shape[2] == 1 else pixels, "array", frames)
+        plain = open_source(pixels[..., 0] if pixels.shape[2] == 1 else pixels, "array", frames)
+        plain.fills, plain.notes = source.fills, list(source.notes)
+        if source.metadata.blobs:
+            plain.notes.append("as an array it keeps only its samples, and none of its metadata")
+        return plain
     if kind not in (None, found) or (frames is not None and found != "video"):
         source.close()
         raise InputError(f"{path}: is of kind {found}, not {'video' if kind in (None, found) else kind}")

@@ -3,6 +3,7 @@
 import io
 import os
 import time
+from collections.abc import Mapping
 from typing import Any, Literal
 
 from rec_dist.jobs.recipe import PriorLike, Recipe
@@ -21,7 +22,9 @@ def encode(
     psnr: float | None = None,
     kbps: float | None = None,
     rmsd: float | None = None,
-    max_error: float | None = None,
+    max_error: float | Mapping[str, float] | None = None,
+    relative_error: float | None = None,
+    fill_value: float | None = None,
     effort: Literal["fast", "default", "best", "authors"] = "default",
     preset: Literal["pyramid", "paper"] | None = None,
     prior: PriorLike = None,
@@ -42,7 +45,7 @@ def encode(
     """Code an array or a file, and return the bytes of a ``.rec`` file.
 
     Give at most one of ``quality``, ``bpp``, ``psnr``, ``kbps`` and ``rmsd``. With none of them and no bound
-    on the error, the quality is 60.
+    on the error, the quality is 60, and labels and masks are coded exactly.
 
     Args:
         source: A path, a URL, or anything with a shape, a NumPy dtype and slicing.
@@ -51,7 +54,10 @@ def encode(
         psnr: At least so many decibels.
         kbps: At most so many kilobits for each second of audio or video.
         rmsd: At most so many ångström, for a protein.
-        max_error: No value is off by more. 0 is lossless.
+        max_error: No value is off by more, in physical units if values are packed. 0 is lossless. A mapping
+            gives a bound for each variable or item that it names, and under ``"*"`` one for the rest.
+        relative_error: The same, as a share of the range of the valid values.
+        fill_value: It stands for missing data, beside any value that the source declares.
         effort: How long to search. ``authors`` takes the published step counts of the ``paper`` preset.
         preset: The codec. By default the prior's, or ``pyramid``.
         prior: A file from ``rec-dist train``, in place of the shipped prior.
@@ -89,7 +95,9 @@ def compress(
     psnr: float | None = None,
     kbps: float | None = None,
     rmsd: float | None = None,
-    max_error: float | None = None,
+    max_error: float | Mapping[str, float] | None = None,
+    relative_error: float | None = None,
+    fill_value: float | None = None,
     effort: Literal["fast", "default", "best", "authors"] = "default",
     preset: Literal["pyramid", "paper"] | None = None,
     prior: PriorLike = None,
@@ -135,7 +143,9 @@ def compress_iter(
     psnr: float | None = None,
     kbps: float | None = None,
     rmsd: float | None = None,
-    max_error: float | None = None,
+    max_error: float | Mapping[str, float] | None = None,
+    relative_error: float | None = None,
+    fill_value: float | None = None,
     effort: Literal["fast", "default", "best", "authors"] = "default",
     preset: Literal["pyramid", "paper"] | None = None,
     prior: PriorLike = None,

@@ -9,10 +9,11 @@ from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from rec_dist.actors.patch_worker import PatchWorker, describe
+from rec_dist.actors.patch_worker import PatchWorker
 from rec_dist.actors.pools import Pool
 from rec_dist.codec.registry import is_fitted
 from rec_dist.errors import InputError, RecDistError, attempt
+from rec_dist.jobs.headers import outline_header
 from rec_dist.jobs.origins import OpenOrigin
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.jobs.tasks import Job
@@ -175,7 +176,7 @@ def _is_one_tile(entry: Entry, job: Job) -> bool:
 
     def count(origin: Any) -> int:
         with closing(OpenOrigin(origin, job.recipe)) as opened:
-            return describe(opened.source.signal, opened.source.metadata, job, origin).tile_count
+            return outline_header(opened.source, job.recipe, origin).tile_count
 
     tiles = attempt(entry.name, count, entry.origin)
     return isinstance(tiles, RecDistError) or tiles == 1

@@ -108,7 +108,7 @@ class Inputs:
                 yield [name], self._array(name, value)
 
     def _array(self, name: str, value: Any) -> Origin | RecDistError:
-        if not self._listed and type(value) is np.ndarray:
+        if not self._listed and type(value) in (np.ndarray, np.ma.MaskedArray):
             value = value.copy()  # An iterator may fill the same buffer again while this one still waits.
         try:
             return ArrayOrigin(

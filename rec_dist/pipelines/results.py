@@ -1,11 +1,20 @@
 """What a job reports."""
 
+import math
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from rec_dist.errors import RecDistError
+from rec_dist.jobs.origins import FileOrigin
+from rec_dist.jobs.tasks import Opened
+from rec_dist.records import Signal
+from rec_dist.storage.items import Tally
+
+_WARNING_SHARE = 1 / 3
+"""An error of this share of the standard deviation is a signal-to-noise ratio of 9.5 dB."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +34,7 @@ class ItemResult:
     """Of what the decoder gives."""
     rmsd: float | None = None
     max_error: float | None = None
+    """In physical units, if the values are packed."""
     tiles: int = 0
     tiles_by_node: Mapping[str, int] = field(default_factory=dict)
     """The tiles that this run coded. The others were kept from an earlier one."""
@@ -69,3 +79,49 @@ class Report:
         failed = "".join(f"\n  {item.error}" for item in self.failures[:10])
         counts = f"{len(self.items)} items, {len(self.failures)} failed, {self.bytes:,} bytes"
         return f"<Report: {counts}, {self.seconds:.1f} s{failed}>"
+
+
+def coded_result(
+    name: str, origin: object, opened: Opened, tally: Tally, nodes: Mapping[str, int]
+) -> ItemResult:
+    """Of an item that is whole. ``nodes`` counts the tiles that this run coded."""
+    header = opened.header
+    signal, size = header.signal, opened.overhead + tally.code_bytes
+    notes = [*opened.notes, *opened.plan.budget.notes, *_too_coarse(signal, tally)]
+    if nodes and (before := _file_bytes(origin)) and size > before:
+        notes.append(
+            f"the result is larger than its source ({size:,} bytes for {before:,}); "
+            "keep the source, or ask for a lower quality"
+        )
+    return ItemResult(
+        name,
+        kind=signal.kind,
+        shape=signal.shape,
+        bytes=size,
+        bpp=8 * size / header.points,
+        kbps=8 * size / opened.seconds / 1000 if opened.seconds else None,
+        psnr=tally.psnr(signal.peak),
+        rmsd=math.sqrt(tally.squared_error / header.points) if signal.kind == "protein" else None,
+        max_error=tally.max_error * opened.plan.budget.unit,
+        tiles=header.tile_count,
+        tiles_by_node=dict(nodes),
+        notes=tuple(notes),
+    )
+
+
+def _too_coarse(signal: Signal, tally: Tally) -> list[str]:
+    """The last net: whatever the target and the PSNR say, little may be left of what varies in the data."""
+    error = math.sqrt(tally.squared_error / max(tally.finite_samples, 1))
+    if not signal.spread or error <= _WARNING_SHARE * signal.spread:
+        return []
+    return [
+        f"warning: the RMS error is {error / signal.spread:.0%} of the data's own standard deviation; "
+        "for more detail use --relative-error 0.01, a smaller --max-error or a higher target"
+    ]
+
+
+def _file_bytes(origin: object) -> int | None:
+    """Of a local file that is the whole source of an item."""
+    if type(origin) is not FileOrigin or origin.location.bucket or not origin.location.exists():
+        return None
+    return os.path.getsize(origin.location.path)

@@ -34,6 +34,11 @@ class ItemHeader:
         return tuple(-(-size // side) for size, side in zip(self.signal.shape, self.tile_shape, strict=True))
 
     @property
+    def version(self) -> int:
+        """The oldest version of the containers that can hold it."""
+        return 1 if self.signal.is_plain and len(self.signal.shape) <= 4 else 2
+
+    @property
     def tile_count(self) -> int:
         return math.prod(self.grid)
 
@@ -97,6 +102,10 @@ def _signal_problem(signal: Signal) -> str | None:
     fits = signal.dtype in traits.dtypes and (traits.channels is None or channels in traits.channels)
     if not fits or (signal.alpha and not (signal.kind == "image" and channels in (2, 4))):
         return f"has samples or channels that no {signal.kind} has"
+    if not all(map(math.isfinite, (*(signal.bounds or ()), *signal.fills))):
+        return "has bounds or fill values that are not finite"
+    if (signal.bounds and signal.bounds[0] > signal.bounds[1]) or len(signal.fills) > limits.MAX_FILLS:
+        return f"has impossible bounds, or more than {limits.MAX_FILLS} fill values"
     highest = np.iinfo(dtype).max if pixels and signal.kind != "array" else np.finfo(float).max
     return None if 0 < signal.peak <= highest else f"has an impossible peak of {signal.peak}"
 
@@ -134,7 +143,7 @@ class Tally:
         )
 
     def psnr(self, peak: float) -> float:
-        """In decibels, over the finite samples of all channels; infinite if they come back exactly."""
+        """In decibels, over the valid samples of all channels; infinite if they come back exactly."""
         if not self.squared_error or not self.finite_samples:
             return math.inf
         return 20 * math.log10(peak) - 10 * (math.log10(self.squared_error) - math.log10(self.finite_samples))

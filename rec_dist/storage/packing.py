@@ -3,12 +3,15 @@
 import json
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from rec_dist import limits
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.media.base import Metadata, pack_blob
-from rec_dist.records import TileCode
+from rec_dist.records import Signal, TileCode
 from rec_dist.storage.items import SECTIONS
 
 _MAX_BLOBS = 1024
@@ -137,3 +140,20 @@ def parse_object(text: bytes) -> dict[str, Any] | None:
     except (ValueError, RecursionError):
         return None
     return value if isinstance(value, dict) else None
+
+
+def pack_values(signal: Signal) -> bytes:
+    """What version 2 adds to a signal: a varint of flags and the count of fills, then the values."""
+    flags = len(signal.fills) << 2 | signal.exact << 1 | (signal.bounds is not None)
+    values = np.array([*(signal.bounds or ()), *signal.fills], np.dtype(signal.dtype).newbyteorder("<"))
+    return varint(flags) + values.tobytes()
+
+
+def unpack_values(cursor: Cursor, signal: Signal) -> Signal:
+    flags, dtype = cursor.varint(), np.dtype(signal.dtype).newbyteorder("<")
+    if flags >> 2 > limits.MAX_FILLS:
+        raise cursor.damaged("is damaged (it has too many fill values)")
+    ends = 2 * (flags & 1)
+    values = np.frombuffer(cursor.take((ends + (flags >> 2)) * dtype.itemsize), dtype).tolist()
+    bounds = (values[0], values[1]) if ends else None
+    return replace(signal, bounds=bounds, fills=tuple(values[ends:]), exact=bool(flags & 2))

@@ -20,13 +20,16 @@ from rec_dist.storage.packing import (
     checksum,
     pack_code,
     pack_metadata,
+    pack_values,
     unpack_code,
     unpack_metadata,
+    unpack_values,
     varint,
 )
 
 MAGIC = b"\xd2EC"
-VERSION = 1
+VERSION = 2
+"""The newest. An item that version 1 can describe is written as that."""
 
 _DIGEST_BYTES = 4
 _ALPHA, _PEAK, _TILED, _METADATA = 0x08, 0x10, 0x20, 0x40
@@ -59,14 +62,15 @@ def _pack_header(header: ItemHeader, psnr: float) -> bytes:
     layout = DTYPES.index(signal.dtype) | len(signal.shape) << 4
     hundredths = _EXACT if psnr == math.inf else round(max(-_EXACT, min(100 * psnr, _EXACT - 1)))
     digest = bytes.fromhex(header.prior_digest)[:_DIGEST_BYTES]
-    fixed = struct.pack("<3sB4sBBh", MAGIC, VERSION, digest, flags, layout, hundredths)
-    return fixed + b"".join(map(varint, signal.shape)) + b"".join(optional.values())
+    values = pack_values(signal) if header.version > 1 else b""
+    fixed = struct.pack("<3sB4sBBh", MAGIC, header.version, digest, flags, layout, hundredths)
+    return fixed + b"".join(map(varint, signal.shape)) + b"".join(optional.values()) + values
 
 
 def _unpack_header(cursor: Cursor) -> tuple[ItemHeader, float]:
     if cursor.remaining < len(MAGIC) or cursor.take(len(MAGIC)) != MAGIC:
         raise cursor.damaged("is not a .rec file")
-    if (version := cursor.take(1)[0]) != VERSION:
+    if not 1 <= (version := cursor.take(1)[0]) <= VERSION:
         raise cursor.damaged(f"is damaged, or is of format version {version} and needs a newer rec-dist")
     digest, flags, layout, hundredths = struct.unpack("<4sBBh", cursor.take(8))
     if flags & 7 >= len(KINDS) or flags & 0x80 or layout & 15 >= len(DTYPES):
@@ -77,6 +81,7 @@ def _unpack_header(cursor: Cursor) -> tuple[ItemHeader, float]:
     tile_shape = tuple(cursor.varint() for _ in shape) if flags & _TILED else shape
     metadata = unpack_metadata(cursor) if flags & _METADATA else Metadata()
     signal = Signal(kind, shape, dtype, peak, bool(flags & _ALPHA))
+    signal = unpack_values(cursor, signal) if version > 1 else signal
     psnr = math.inf if hundredths == _EXACT else hundredths / 100
     return ItemHeader(signal, tile_shape, digest.hex(), metadata), psnr
 

@@ -5,10 +5,12 @@ import hashlib
 import math
 import re
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
 from rec_dist import limits
 from rec_dist.errors import CorruptError
+from rec_dist.kinds import DTYPES
 from rec_dist.media.base import Metadata
 from rec_dist.prior import Prior
 from rec_dist.records import Signal, TileCode
@@ -17,6 +19,7 @@ from rec_dist.storage.items import SECTIONS, ItemHeader, Tally
 from rec_dist.storage.locations import Location
 from rec_dist.storage.nodes import (
     GROUP,
+    Document,
     canonical,
     damaged,
     read_bytes,
@@ -26,7 +29,7 @@ from rec_dist.storage.nodes import (
     write_bytes,
     write_node,
 )
-from rec_dist.storage.packing import Cursor, pack_metadata, unpack_metadata
+from rec_dist.storage.packing import Cursor, pack_metadata, pack_values, unpack_metadata, unpack_values
 from rec_dist.storage.shards import MIN_CAPACITY, Shards
 
 DIGEST_DIGITS = 16
@@ -63,12 +66,11 @@ class Slot:
     ) -> Shards:
         """Start afresh, with room for sections of ``capacity`` bytes."""
         self.clear()
-        signal, packed = header.signal, pack_metadata(header.metadata) if header.metadata else b""
+        packed = pack_metadata(header.metadata) if header.metadata else b""
         if apart := len(packed) > _INLINE_METADATA_BYTES:
             write_bytes(self.node / "metadata", packed)
         record = {
-            **asdict(signal),
-            "peak": float(signal.peak),
+            **_signal_record(header),
             "name": name,
             "tile": header.tile_shape,
             "prior": header.prior_digest[:DIGEST_DIGITS],
@@ -87,11 +89,9 @@ class Slot:
         if found is None:
             return None
         document, record = found
-        texts = {key: typed(node, record, key, str) for key in ("name", "kind", "dtype", "stamp", "source")}
+        texts = {key: typed(node, record, key, str) for key in ("name", "stamp", "source")}
         digest, token = (typed(node, record, key, str) for key in ("prior", "token"))
-        shape, tile_shape = (tuple(typed(node, record, key, list, int)) for key in ("shape", "tile"))
-        peak, alpha = typed(node, record, "peak", float), typed(node, record, "alpha", bool)
-        signal = Signal(texts["kind"], shape, texts["dtype"], peak, alpha)
+        signal, tile_shape = self._signal(record), tuple(typed(node, record, "tile", list, int))
         header = ItemHeader(signal, tile_shape, digest, self._metadata(record.get("metadata", 0)))
         header.check(self.label, CorruptError)
         capacity = typed(node, record, "capacity", int)
@@ -103,14 +103,32 @@ class Slot:
             raise damaged(node)
         return Begun(texts["name"], header, Fingerprint(texts["stamp"], texts["source"]), shards)
 
+    def _signal(self, record: Document) -> Signal:
+        node, version = self.node / "codes", record.get("version", 1)
+        if version not in range(1, rec.VERSION + 1):
+            raise CorruptError(f"{self.label}: is of an unknown format version; it needs a newer rec-dist")
+        own = record if version == 1 else record.get("signal")
+        if not isinstance(own, dict):
+            raise damaged(node)
+        kind, dtype = (typed(node, own, key, str) for key in ("kind", "dtype"))
+        shape, peak = tuple(typed(node, own, "shape", list, int)), typed(node, own, "peak", float)
+        signal = Signal(kind, shape, dtype, peak, typed(node, own, "alpha", bool))
+        if version == 1 or dtype not in DTYPES:  # The header's check refuses that.
+            return signal
+        values = Cursor.over(self._from_base64(own.get("values")), self.label)
+        return replace(unpack_values(values, signal), spread=typed(node, own, "spread", float))
+
+    def _from_base64(self, text: Any) -> bytes:
+        try:
+            return base64.b64decode(text, validate=True)
+        except (TypeError, ValueError):
+            raise damaged(self.node / "codes") from None
+
     def _metadata(self, inline: object) -> Metadata:
         if inline is None:
             packed = read_bytes(self.node / "metadata", limits.MAX_BLOB_BYTES + 2 * limits.MAX_FIELDS_BYTES)
         else:
-            try:
-                packed = base64.b64decode(inline, validate=True)  # type: ignore[arg-type]
-            except (TypeError, ValueError):
-                raise damaged(self.node / "codes") from None
+            packed = self._from_base64(inline)
         return unpack_metadata(Cursor.over(packed, self.label)) if packed else Metadata()
 
     def commit(self, shards: Shards, tally: Tally) -> None:
@@ -145,6 +163,22 @@ class Slot:
         if self.is_committed():
             self.reopen()
         self.node.clear()
+
+
+def _signal_record(header: ItemHeader) -> dict[str, Any]:
+    """From version 2 on it is nested, so that a reader of version 1 cannot take it for one of its own."""
+    signal = header.signal
+    record = {
+        "kind": signal.kind,
+        "shape": signal.shape,
+        "dtype": signal.dtype,
+        "alpha": signal.alpha,
+        "peak": float(signal.peak),
+    }
+    if header.version == 1:
+        return record
+    values = base64.b64encode(pack_values(signal)).decode()
+    return {"version": header.version, "signal": {**record, "values": values, "spread": float(signal.spread)}}
 
 
 class StoreItem:

@@ -9,6 +9,8 @@ from rec_dist.errors import CorruptError
 from rec_dist.records import Signal
 
 _LARGEST_MULTIPLE = 2.0**40
+_FILL_MARGIN = 8
+"""In units of a float's precision. Some readers take a value that is merely near the fill for missing."""
 
 
 def _write_values(stream: BitWriter, values: np.ndarray) -> None:
@@ -20,9 +22,20 @@ def _read_values(stream: BitReader, count: int, dtype: np.dtype) -> np.ndarray:
     return raw.view(dtype.newbyteorder("<")).astype(dtype)
 
 
+def valid(samples: np.ndarray, signal: Signal) -> np.ndarray:
+    """Which samples are data to approximate: not NaN, an infinity, a fill value or a spike."""
+    found = np.isfinite(samples)
+    colours = (..., slice(-1)) if signal.alpha else ...
+    if signal.bounds:
+        found[colours] &= (samples[colours] >= signal.bounds[0]) & (samples[colours] <= signal.bounds[1])
+    for fill in signal.fills:
+        found[colours] &= samples[colours] != fill
+    return found
+
+
 @dataclass(frozen=True)
 class Kept:
-    """NaNs and infinities, and fully opaque and fully transparent pixels, and a tile of one value."""
+    """Samples that are not ``valid``, fully opaque and fully transparent pixels, and a tile of one value."""
 
     labels: np.ndarray | None
     """For each sample 0, or 1 plus an index into ``values``. None if nothing is kept."""
@@ -30,7 +43,7 @@ class Kept:
 
     @classmethod
     def find(cls, samples: np.ndarray, signal: Signal) -> "Kept":
-        kept = ~np.isfinite(samples)
+        kept = ~valid(samples, signal)
         if samples.min() == samples.max():
             kept[...] = True
         elif signal.alpha:
@@ -79,14 +92,16 @@ class Kept:
         if self.labels is None:
             return filled
         kept = self.labels > 0
+        if not signal.is_plain:
+            filled[~valid(samples, signal)] = np.nan
         if kept.all():
-            filled[...] = signal.peak / 2 * (signal.kind == "image")
+            filled[...] = usual_centre(signal)
         elif signal.alpha and kept[..., -1].all():
             filled[..., -1] = signal.peak / 2
         for part in np.moveaxis(filled, -1, 0) if signal.kind == "image" else [filled]:
             missing = ~np.isfinite(part)
             if missing.all():
-                part[...] = 0
+                part[...] = 0 if signal.is_plain else usual_centre(signal)
             elif missing.any():
                 from scipy.ndimage import distance_transform_edt
 
@@ -103,8 +118,46 @@ class Kept:
         return samples
 
 
-def to_samples(values: np.ndarray, signal: Signal) -> np.ndarray:
-    """Floats as the nearest samples that the signal can hold."""
+def usual_centre(signal: Signal) -> float:
+    """What a tile without any detail decodes to, unless it sends a centre of its own."""
+    if signal.kind != "image":
+        return 0.0
+    if signal.bounds is None or signal.dtype == "uint8":
+        return signal.peak / 2
+    return signal.bounds[0] / 2 + signal.bounds[1] / 2
+
+
+def to_samples(values: np.ndarray, signal: Signal, positions: np.ndarray | None = None) -> np.ndarray:
+    """Floats as the nearest valid samples. They have the tile's axes, or else their flat ``positions``."""
+    samples = _to_dtype(values, signal)
+    if signal.bounds is None:
+        return samples
+    confined = np.clip(samples, *np.array(signal.bounds, samples.dtype))
+    for below, above in _gaps(signal):
+        inside = (confined > below) & (confined < above)
+        confined[inside] = np.where(values[inside] < float(below) / 2 + float(above) / 2, below, above)
+    if signal.alpha:
+        channels = signal.shape[-1]
+        opacity = (..., -1) if positions is None else positions % channels == channels - 1
+        confined[opacity] = samples[opacity]
+    return confined
+
+
+def _gaps(signal: Signal) -> list[tuple[np.generic, np.generic]]:
+    """For each run of fill values within the bounds, the nearest samples that may be given on either side."""
+    assert signal.bounds is not None
+    dtype, (low, high) = np.dtype(signal.dtype), signal.bounds
+    gaps: list[tuple[float, float]] = []
+    for fill in sorted(fill for fill in signal.fills if low < fill < high):
+        margin: float = 1
+        if dtype.kind == "f":
+            margin = max(_FILL_MARGIN * float(np.finfo(dtype).eps) * abs(fill), float(np.finfo(dtype).tiny))
+        start = gaps.pop()[0] if gaps and gaps[-1][1] > fill - margin else max(fill - margin, low)
+        gaps.append((start, min(fill + margin, high)))
+    return [(dtype.type(below), dtype.type(above)) for below, above in gaps]
+
+
+def _to_dtype(values: np.ndarray, signal: Signal) -> np.ndarray:
     dtype = np.dtype(signal.dtype)
     if dtype.kind == "f":
         return np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max).astype(dtype, order="C")
@@ -146,7 +199,7 @@ def write_bound(
     _write_values(stream, np.array([quantum]))
     stream.write_sparse(moved, multiples, error.size)
     result = decoded.reshape(-1).copy()
-    result[moved] = to_samples(result[moved] + multiples * float(quantum), signal)
+    result[moved] = to_samples(result[moved] + multiples * float(quantum), signal, moved)
     # What the sample's own type rounds back out of the bound is sent as it is.
     verbatim = wrong[np.abs(errors(samples.reshape(-1)[wrong], result[wrong])) > bound]
     stream.write_sparse(verbatim, np.ones_like(verbatim), error.size)
@@ -164,7 +217,7 @@ def read_bound(stream: BitReader, decoded: np.ndarray, signal: Signal) -> np.nda
         raise CorruptError("a tile's corrections are not finite")
     result = decoded.reshape(-1).copy()
     moved, multiples = stream.read_sparse(result.size)
-    result[moved] = to_samples(result[moved] + multiples * quantum, signal)
+    result[moved] = to_samples(result[moved] + multiples * quantum, signal, moved)
     verbatim, _ = stream.read_sparse(result.size)
     result[verbatim] = _read_values(stream, len(verbatim), result.dtype)
     return result.reshape(decoded.shape)

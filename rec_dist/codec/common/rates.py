@@ -19,7 +19,7 @@ def quality_step(quality: float, signal: Signal) -> float:
     if not 1 <= quality <= 100:
         raise InputError(f"quality runs from 1 to 100, not {quality}")
     share = _COARSEST_STEP * (_FINEST_STEP / _COARSEST_STEP) ** (((quality - 1) / 99) ** 1.5)
-    return float(signal.peak * share / KINDS[signal.kind].fineness)
+    return float(signal.used_range * share / KINDS[signal.kind].fineness)
 
 
 def share(

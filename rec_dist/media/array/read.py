@@ -1,9 +1,8 @@
 """Read arrays, in memory or on disk, a region at a time, as whichever kind the caller names."""
 
-import itertools
 import json
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,30 +12,19 @@ import numpy as np
 from rec_dist.errors import InputError
 from rec_dist.kinds import KINDS, Kind
 from rec_dist.limits import check_shape
+from rec_dist.media.array.missing import declared_missing, numbers, packing, unmask
 from rec_dist.media.base import (
     Metadata,
     Opened,
     Source,
     Wanted,
-    full_region,
     pack_blob,
     reading,
-    spans,
 )
+from rec_dist.media.census import Census, with_peak
 from rec_dist.records import Region, Signal
 
-_SCAN_SAMPLES = 1 << 22
 _MAX_CHUNK_SAMPLES = 2**30
-
-
-def blocks(region: Region, block_shape: Sequence[int]) -> Iterator[Region]:
-    """``region``, cut on a grid along every axis."""
-    return itertools.product(*map(spans, region, block_shape))
-
-
-def float_image_peak(low: float, high: float, alpha: bool) -> float:
-    """1 for a picture on the usual scale, or with opacity, which is on that scale; else its range."""
-    return 1.0 if alpha or low == high or (low >= 0 and 0.25 <= high <= 1) else high - low
 
 
 class ArraySource(Source):
@@ -50,9 +38,11 @@ class ArraySource(Source):
         metadata: Metadata = Metadata(),  # noqa: B008 (it is frozen)
         notes: Sequence[str] = (),
         peak: float | None = None,
+        fills: Sequence[float] = (),
     ) -> None:
         self._array, self._name, self._kind, self._peak, self.notes = array, name, kind, peak, notes
         shape, dtype = tuple(array.shape), np.dtype(array.dtype)
+        self.fills, self.exact = tuple(fills), dtype.kind == "b"
         if not _fits(kind, shape, dtype):
             raise InputError(f"{name}: {dtype} of shape {shape} is no {kind}, which is {KINDS[kind].layout}")
         if 0 in shape:
@@ -60,7 +50,11 @@ class ArraySource(Source):
         channel_axis = KINDS[kind].axes[0] - 1 if KINDS[kind].optional_channel_axis else None
         self._shape = (*shape, 1) if len(shape) == channel_axis else shape
         check_shape(kind, self._shape, name)
-        self._dtype = np.dtype(dtype.name if dtype.name in KINDS[kind].dtypes else np.float32)
+        own = "uint8" if self.exact else dtype.name
+        self._dtype = np.dtype(own if own in KINDS[kind].dtypes else np.float32)
+        chunks = getattr(array, "chunks", None)
+        if isinstance(chunks, tuple | list) and chunks:  # Dask lists every chunk's length.
+            self.chunks = [max(int(np.max(lengths)), 1) for lengths in chunks]
         fields = dict(metadata.fields)
         if dtype != self._dtype:
             fields["dtype"] = dtype.str
@@ -68,24 +62,28 @@ class ArraySource(Source):
             fields["channel_axis"] = True
         self.metadata = Metadata(fields, metadata.blobs)
 
-    @cached_property
-    def signal(self) -> Signal:  # type: ignore[override]
+    @property
+    def outline(self) -> Signal:
         alpha = self._kind == "image" and self._shape[2] in (2, 4) and "cmyk" not in self.metadata.fields
-        if fixed := KINDS[self._kind].peak:
-            peak = fixed
-        elif self._kind == "array":
-            low, high = self._finite_range()
-            peak = min(high - low, np.finfo(float).max) or 1
-        elif self._dtype.kind == "f":
-            peak = float_image_peak(*self._finite_range(), alpha)
-        else:
+        peak = KINDS[self._kind].peak or 1.0
+        if self._kind != "array" and self._dtype.kind != "f":
             peak = self._peak or np.iinfo(self._dtype).max
         return Signal(self._kind, self._shape, self._dtype.name, float(peak), alpha)
+
+    @cached_property
+    def signal(self) -> Signal:  # type: ignore[override]
+        measured = self._kind == "array" or (self._kind == "image" and self._dtype.kind == "f")
+        return with_peak(self.outline, Census(self).findings().bounds) if measured else self.outline
 
     def read(self, region: Region) -> np.ndarray:
         axes = len(self._array.shape)
         with reading(self._name, "an array"):
             stored = np.asarray(self._array[region[:axes]])
+        if not np.can_cast(stored.dtype, self._array.dtype, "same_kind"):
+            raise InputError(
+                f"{self._name}: says that it holds {self._array.dtype}, but gives {stored.dtype}; "
+                "read it into a NumPy array, or pass its file"
+            )
         samples = np.array(stored, self._dtype, order="C")
         if self._kind == "audio" and stored.dtype.kind == "i":
             samples /= -float(np.iinfo(stored.dtype).min)
@@ -95,23 +93,9 @@ class ArraySource(Source):
         if hasattr(self._array, "close"):
             self._array.close()
 
-    def _finite_range(self) -> tuple[float, float]:
-        """Found block by block, in whole chunks where the array has them."""
-        block = list(getattr(self._array, "chunks", None) or [1] * len(self._shape))
-        block += [1] * (len(self._shape) - len(block))
-        for axis in reversed(range(len(block))):
-            block[axis] = min(block[axis] * max(_SCAN_SAMPLES // math.prod(block), 1), self._shape[axis])
-        ends = []
-        for part in blocks(full_region(self._shape), block):
-            samples = self.read(part)
-            finite = samples[np.isfinite(samples)] if self._dtype.kind == "f" else samples
-            if finite.size:
-                ends += [finite.min().item(), finite.max().item()]
-        return (min(ends), max(ends)) if ends else (0, 0)
-
 
 def _fits(kind: Kind, shape: tuple[int, ...], dtype: np.dtype) -> bool:
-    if dtype.kind not in "iuf" or dtype.itemsize > 8:
+    if dtype.kind not in "biuf" or dtype.itemsize > 8:
         return False
     floats, pixels = dtype.kind == "f", dtype.name in ("uint8", "uint16")
     return {
@@ -176,4 +160,16 @@ def open_array(array: Any, name: str, metadata: Metadata, wanted: Wanted) -> Ope
         if not 0 < sample_rate < 2**31 or sample_rate != int(sample_rate):
             raise InputError(f"{name}: the sample rate must be a positive whole number, not {sample_rate}")
         metadata = Metadata({"rate": int(sample_rate)}, metadata.blobs)
-    return ArraySource(array, name, kind, metadata), kind
+    attributes = getattr(array, "attrs", None)
+    fills, valid_range = declared_missing(attributes if isinstance(attributes, Mapping) else {})
+    if isinstance(array, np.ma.MaskedArray):
+        array, fills = unmask(array, name, kind)
+        if fills:
+            metadata = Metadata({**metadata.fields, "masked": fills[0]}, metadata.blobs)
+    elif hasattr(array, "store_path"):  # Of Zarr, whose fill value of 0 is only a default.
+        fills += [fill for fill in numbers(array.fill_value) if fill]
+    if kind == "array" and isinstance(attributes, Mapping) and (packed := packing(attributes)):
+        metadata = Metadata({**metadata.fields, "packing": packed}, metadata.blobs)
+    source = ArraySource(array, name, kind, metadata, fills=fills if kind != "audio" else ())
+    source.valid_range = valid_range
+    return source, kind

@@ -10,12 +10,13 @@ import numpy as np
 
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.kinds import KINDS
-from rec_dist.media.array.read import blocks
-from rec_dist.media.base import Metadata, Reader, region_shape, replacing, unpack_blob
+from rec_dist.media.array.missing import is_mark
+from rec_dist.media.base import Metadata, Reader, blocks, region_shape, replacing, unpack_blob
 from rec_dist.media.detect import is_zarr_array
 from rec_dist.records import Region, Signal
 
 _BLOCK_SAMPLES = 1 << 23
+_DTYPES = ["|b1", "|i1", *(f"{order}{kind}{size}" for order in "<>" for kind in "iuf" for size in (2, 4, 8))]
 
 
 def as_array(samples: np.ndarray, signal: Signal, metadata: Metadata) -> np.ndarray:
@@ -26,29 +27,41 @@ def as_array(samples: np.ndarray, signal: Signal, metadata: Metadata) -> np.ndar
         and "channel_axis" not in metadata.fields
     ):
         samples = samples[..., 0]
-    stated = metadata.fields.get("dtype")
-    if stated is None:
+    if (stated := metadata.fields.get("dtype")) is not None:
+        if stated not in _DTYPES:
+            raise CorruptError("the stored metadata names an unknown dtype")
+        if signal.kind == "audio" and np.dtype(stated).kind == "i":
+            bounds = np.iinfo(stated)
+            samples = np.rint(samples.astype(np.float64) * -bounds.min).clip(bounds.min, bounds.max)
+        samples = samples.astype(stated)
+    if (mark := metadata.fields.get("masked")) is None:
         return samples
-    if stated not in [f"{order}{kind}{size}" for order in "<>" for kind in "iuf" for size in (2, 4, 8)]:
-        raise CorruptError("the stored metadata names an unknown dtype")
-    if signal.kind == "audio" and np.dtype(stated).kind == "i":
-        bounds = np.iinfo(stated)
-        samples = np.rint(samples.astype(np.float64) * -bounds.min).clip(bounds.min, bounds.max)
-    return samples.astype(stated)
+    try:
+        return np.ma.MaskedArray(samples, is_mark(samples, mark), fill_value=mark)
+    except (TypeError, OverflowError):
+        raise CorruptError("the stored metadata names an impossible value for the mask") from None
+
+
+def stored_packing(metadata: Metadata) -> tuple[float, float] | None:
+    """The scale and the offset that turn the samples into physical values."""
+    match metadata.fields.get("packing"):
+        case [float(scale), float(offset)] if scale:
+            return scale, offset
+    return None
 
 
 def stored_attributes(metadata: Metadata, name: str) -> dict[str, Any]:
     return dict(json.loads(unpack_blob(metadata.blobs[name]))) if name in metadata.blobs else {}
 
 
-def _layout(signal: Signal, metadata: Metadata, region: Region) -> tuple[tuple[int, ...], np.dtype]:
+def layout(signal: Signal, metadata: Metadata, region: Region) -> tuple[tuple[int, ...], np.dtype]:
     """The shape and dtype of ``region`` after ``as_array``."""
     shape = region_shape(region)
     sample = as_array(np.zeros((1,) * len(shape), signal.dtype), signal, metadata)
     return shape[: sample.ndim], sample.dtype
 
 
-def _parts(
+def parts(
     signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
 ) -> Iterator[tuple[Region, np.ndarray]]:
     """Blocks of whole tiles, several at once so that workers can share them, and where each one goes."""
@@ -57,15 +70,15 @@ def _parts(
         tiles = -(-signal.shape[axis] // block[axis])
         block[axis] *= min(max(_BLOCK_SAMPLES // math.prod(block), 1), tiles)
     for part in blocks(region, block):
-        samples = as_array(read(part), signal, metadata)
+        samples = np.asarray(as_array(read(part), signal, metadata))
         place = [slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, region, strict=True)]
         yield tuple(place[: samples.ndim]), samples
 
 
-def _fill(
-    path: Path, offset: int, shape: tuple[int, ...], parts: Iterator[tuple[Region, np.ndarray]]
+def fill(
+    path: Path, offset: int, shape: tuple[int, ...], pieces: Iterator[tuple[Region, np.ndarray]]
 ) -> None:
-    for place, samples in parts:
+    for place, samples in pieces:
         # Mapped afresh each time, so that the pages written earlier leave this process's memory.
         mapped = np.memmap(path, samples.dtype, "r+", offset, shape)
         mapped[place] = samples
@@ -75,16 +88,23 @@ def _fill(
 def _losing_attributes(metadata: Metadata, kept: str = "") -> list[str]:
     homes = {"attributes": ".zarr", "tiff": ".tif", "icc": ".png", "residues": ".cif"}
     lost = [home for name, home in homes.items() if name in metadata.blobs and name != kept]
-    return [f"only the samples are written; {home} keeps the metadata too" for home in lost]
+    notes = [f"only the samples are written; {home} keeps the metadata too" for home in lost]
+    if "masked" in metadata.fields:
+        notes.append(f"the mask is not written; masked values are {metadata.fields['masked']}")
+    if (packed := stored_packing(metadata)) and not kept:
+        notes.append(
+            "the values are packed: multiply by {:.9g} and add {:.9g} for their unit".format(*packed)
+        )
+    return notes
 
 
 def write_npy(
     path: Path, signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
 ) -> list[str]:
-    shape, dtype = _layout(signal, metadata, region)
+    shape, dtype = layout(signal, metadata, region)
     with replacing(path) as temporary:
         offset = np.lib.format.open_memmap(temporary, "w+", dtype, shape).offset
-        _fill(temporary, offset, shape, _parts(signal, metadata, read, tile_shape, region))
+        fill(temporary, offset, shape, parts(signal, metadata, read, tile_shape, region))
     return _losing_attributes(metadata)
 
 
@@ -97,21 +117,21 @@ def write_zarr(
         raise InputError(
             f"{path}: is a folder that holds something other than a Zarr array; choose another name"
         )
-    shape, dtype = _layout(signal, metadata, region)
-    layout = stored_attributes(metadata, "zarr")
-    chunks = layout.get("chunks", tile_shape[: len(shape)])
+    shape, dtype = layout(signal, metadata, region)
+    stored = stored_attributes(metadata, "zarr")
+    chunks = stored.get("chunks", tile_shape[: len(shape)])
     with replacing(path) as temporary:
         array = zarr.create_array(
             zarr.storage.LocalStore(temporary),
             shape=shape,
             dtype=dtype,
             chunks=tuple(min(chunk, size) for chunk, size in zip(chunks, shape, strict=True)),
-            fill_value=layout.get("fill_value", 0),
-            zarr_format=layout.get("format", 3),
-            dimension_names=layout.get("dimension_names"),
+            fill_value=stored.get("fill_value", 0),
+            zarr_format=stored.get("format", 3),
+            dimension_names=stored.get("dimension_names"),
             attributes=stored_attributes(metadata, "attributes"),
         )
-        for place, samples in _parts(signal, metadata, read, tile_shape, region):
+        for place, samples in parts(signal, metadata, read, tile_shape, region):
             array[place] = samples
     return _losing_attributes(metadata, "attributes")
 
@@ -121,7 +141,7 @@ def write_tiff(
 ) -> list[str]:
     import tifffile
 
-    shape, dtype = _layout(signal, metadata, region)
+    shape, dtype = layout(signal, metadata, region)
     if len(shape) < 2:
         raise InputError(f"{path}: TIFF needs at least two axes; use .npy or .zarr")
     tags = stored_attributes(metadata, "tiff")
@@ -140,5 +160,5 @@ def write_tiff(
             metadata=tags.get("metadata", {}),
             returnoffset=True,
         )
-        _fill(temporary, offset, shape, _parts(signal, metadata, read, tile_shape, region))
+        fill(temporary, offset, shape, parts(signal, metadata, read, tile_shape, region))
     return _losing_attributes(metadata, "tiff")

@@ -8,8 +8,7 @@ import zarr
 from support.media import copy, load, noise, saved
 
 from rec_dist.errors import InputError
-from rec_dist.media import sinks
-from rec_dist.media.array import read as arrays
+from rec_dist.media import base, sinks
 from rec_dist.media.array import write as array_write
 from rec_dist.media.image import tiff
 from rec_dist.media.sources import is_media, open_source
@@ -36,7 +35,7 @@ def test_npy_comes_back_with_its_shape_and_dtype(tmp_path, shape, dtype):
     ],
 )
 def test_peak_is_the_range_of_the_finite_values(monkeypatch, values, peak):
-    monkeypatch.setattr(arrays, "_SCAN_SAMPLES", 2)
+    monkeypatch.setattr(base, "_SCAN_SAMPLES", 2)
     assert open_source(values).signal.peak == peak
 
 
@@ -149,7 +148,7 @@ def test_a_region_is_written_block_by_block_on_the_tile_grid(tmp_path, monkeypat
     source, region, tiles = open_source(VOLUME), (slice(1, 6), slice(3, 11), slice(2, 12)), []
 
     def read(part):
-        tiles.extend(tuple(span.start // 4 for span in block) for block in arrays.blocks(part, (4, 4, 4)))
+        tiles.extend(tuple(span.start // 4 for span in block) for block in base.blocks(part, (4, 4, 4)))
         assert source.read(part).size <= 130
         return source.read(part)
 

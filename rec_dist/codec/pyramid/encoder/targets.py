@@ -10,6 +10,7 @@ from bisect import bisect_left, bisect_right
 import numpy as np
 
 from rec_dist.codec.common import rates
+from rec_dist.codec.common.exact import valid
 from rec_dist.codec.contract import BlockSearch
 from rec_dist.codec.pyramid.encoder.pacer import Cost, Pacer, Stage
 from rec_dist.codec.pyramid.encoder.plane import Effort
@@ -23,6 +24,7 @@ _MOST_REHEARSALS, _MOST_ENCODES = 6, 12
 _NEAR = 0.12
 """How far, in the logarithm of the step, the estimate's slope is trusted."""
 _WINDOW, _AIM, _MENDABLE = (10 ** (-decibels / 10) for decibels in (0.195, 0.08, 0.05))
+_CHEAP_MEND = 1.05
 _BOUND_IN_STEPS = 2.0
 """With a bound alone, a step of half of it makes the code and its corrections together about smallest."""
 
@@ -156,7 +158,8 @@ def _to_error(tile: Tile, effort: Effort, allowed: float, coarsest: float) -> At
         mended = _mend(attempt, allowed)
         if mended.squared_error <= allowed:
             meeting.append(mended)
-            if mended.squared_error >= allowed * _WINDOW:
+            # Mending much costs more than a finer step would.
+            if mended.squared_error >= allowed * _WINDOW and mended.size <= _CHEAP_MEND * attempt.size + 2:
                 return mended
             if step >= coarsest or len(meeting) == patience or not allowed:
                 break
@@ -196,9 +199,7 @@ def _verbatim_within(tile: Tile, max_bytes: int) -> EncodedTile | None:
     if len(zlib.compress(rows.tobytes(), 1)) * len(tile.samples) / len(rows) > 5 * max_bytes + 8192:
         return None
     code = pyramid.pack_verbatim(tile.samples)
-    return (
-        EncodedTile(code, 0.0, 0.0, int(np.isfinite(tile.samples).sum())) if code.size <= max_bytes else None
-    )
+    return EncodedTile(code, 0.0, 0.0, tile.counted) if code.size <= max_bytes else None
 
 
 def encode_tile(
@@ -209,6 +210,9 @@ def encode_tile(
     settings: Settings,
     block_search: BlockSearch | None = None,
 ) -> EncodedTile:
+    if signal.exact:
+        code = pyramid.pack_verbatim(np.asarray(samples, signal.dtype))
+        return EncodedTile(code, 0.0, 0.0, int(valid(samples, signal).sum()))
     tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error, goal.abuts)
     effort = Effort.of(settings, block_search)
     try:

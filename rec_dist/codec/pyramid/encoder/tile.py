@@ -53,8 +53,7 @@ class Attempt:
 
     def result(self) -> EncodedTile:
         sections, error = self._finished
-        finite = int(np.isfinite(self.tile.samples).sum())
-        return EncodedTile(sections.code(), self.squared_error, float(np.abs(error).max()), finite)
+        return EncodedTile(sections.code(), self.squared_error, float(np.abs(error).max()), self.tile.counted)
 
     @cached_property
     def worst(self) -> tuple[np.ndarray, np.ndarray]:
@@ -102,10 +101,11 @@ class Tile:
         self.samples = np.ascontiguousarray(samples, signal.dtype)
         self.signal, self.prior, self.max_error, self.stray_error = signal, prior, max_error, stray_error
         self.variant, self.abuts = 0, abuts
+        self.counted = int(exact.valid(self.samples, signal).sum())
         self._kept = exact.Kept.find(self.samples, signal)
         filled = self._kept.fill(self.samples, signal)
         middle = filled.min() / 2 + filled.max() / 2
-        self._centre = float(middle) if pyramid.sends_centre(signal) else pyramid.usual_centre(signal)
+        self._centre = float(middle) if pyramid.sends_centre(signal) else exact.usual_centre(signal)
         self._values = filled - self._centre
         self._planes: dict[int, list[np.ndarray]] = {}
         self._estimates: dict[int, Estimate] = {}

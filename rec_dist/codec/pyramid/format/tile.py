@@ -30,10 +30,6 @@ def sends_centre(signal: Signal) -> bool:
     return signal.kind == "array" or (signal.kind == "image" and np.dtype(signal.dtype).kind == "f")
 
 
-def usual_centre(signal: Signal) -> float:
-    return signal.peak / 2 if signal.kind == "image" else 0.0
-
-
 def step_rung(step: float, signal: Signal) -> int:
     rung = round((_HIGHEST_OCTAVE - np.log2(step / signal.peak)) * _RUNGS_PER_OCTAVE)
     return int(np.clip(rung, 1 << (_RUNG_BITS - 8), (1 << _RUNG_BITS) - 1))
@@ -63,7 +59,7 @@ class Header:
     @classmethod
     def read(cls, stream: BitReader, signal: Signal) -> "Header":
         rung, variant, abuts = stream.read(_RUNG_BITS), stream.read_count(), bool(stream.read(1))
-        centre = usual_centre(signal)
+        centre = exact.usual_centre(signal)
         if sends_centre(signal):
             (centre,) = struct.unpack(">d", stream.read(64).to_bytes(8))
         if variant >= LAYOUTS[signal.kind].variants(signal.shape) or not np.isfinite(centre):
@@ -105,12 +101,18 @@ def _unpack(data: bytes, signal: Signal) -> np.ndarray:
 
 
 def _shrink(samples: np.ndarray, signal: Signal, preview: int) -> np.ndarray:
-    means = samples.astype(np.float64)
+    picked = samples[:: 1 << preview, :: 1 << preview]
+    if signal.exact:
+        return picked.copy()
+    means, holes = samples.astype(np.float64), np.zeros(picked.shape, bool)
+    if not signal.is_plain and not (valid := exact.valid(samples, signal)).all():
+        means = exact.Kept.find(samples, signal).fill(samples, signal)
+        holes = ~valid[:: 1 << preview, :: 1 << preview]
     for axis in (0, 1):
         starts = np.arange(0, means.shape[axis], 1 << preview)
         counts = np.diff(starts, append=means.shape[axis]).reshape(-1, *[1] * (2 - axis))
         means = np.add.reduceat(means, starts, axis) / counts
-    return exact.to_samples(means, signal)
+    return np.where(holes, picked, exact.to_samples(means, signal))
 
 
 def decode_tile(

@@ -1,0 +1,51 @@
+"""The header of a new item: its signal, its tiles, its prior and its metadata."""
+
+import math
+from dataclasses import replace
+
+from rec_dist.codec import registry
+from rec_dist.errors import naming
+from rec_dist.jobs.recipe import Recipe
+from rec_dist.media.base import Metadata, Source
+from rec_dist.prior import Prior
+from rec_dist.records import Signal
+from rec_dist.storage.items import ItemHeader
+
+_CODEC_AXES = 4
+"""A codec chooses the sides along this many axes."""
+_SMALL_TILE_SAMPLES, _MOST_PLANES = 1 << 16, 256
+
+
+def new_header(source: Source, recipe: Recipe, label: object) -> tuple[ItemHeader, tuple[str, ...]]:
+    """With the notes for the user. What is over a limit is refused before any sample is read."""
+    header = replace(outline_header(source, recipe, label), metadata=source.metadata)
+    header = replace(header, signal=replace(source.signal, shape=header.signal.shape))
+    header.check(label)
+    return header, tuple(source.notes)
+
+
+def outline_header(source: Source, recipe: Recipe, label: object) -> ItemHeader:
+    """Enough to count the tiles."""
+    signal = replace(source.outline, shape=tuple(map(int, source.outline.shape)))
+    prior = recipe.prior_for(signal.kind, label)
+    with naming(label):
+        sides = _tile_shape(signal, prior, recipe.tile)
+    tile_shape = tuple(int(min(side, size)) for side, size in zip(sides, signal.shape, strict=True))
+    header = ItemHeader(signal, tile_shape, prior.digest, Metadata())
+    header.check(label)
+    return header
+
+
+def _tile_shape(signal: Signal, prior: Prior, tile: int | None) -> tuple[int, ...]:
+    shape = signal.shape
+    if len(shape) <= _CODEC_AXES:
+        return registry.tile_shape(signal, prior, tile)
+    by_length = sorted(range(len(shape)), key=lambda axis: (shape[axis], axis))
+    longest = sorted(by_length[-_CODEC_AXES:])
+    chosen = registry.tile_shape(replace(signal, shape=tuple(shape[axis] for axis in longest)), prior, tile)
+    sides = [dict(zip(longest, chosen, strict=True)).get(axis, 1) for axis in range(len(shape))]
+    for axis in reversed(by_length[:-_CODEC_AXES]):  # So that many short axes do not make many tiny tiles.
+        grown = math.prod(sides) * shape[axis]
+        if grown <= min(_SMALL_TILE_SAMPLES, _MOST_PLANES * math.prod(sorted(sides)[-2:])):
+            sides[axis] = shape[axis]
+    return tuple(sides)
