@@ -97,7 +97,7 @@ def test_a_damaged_tile_spares_the_others():
 
 def sealed(flags, layout, rest):
     """A header of our choosing under a correct checksum, which is what the limits are for."""
-    data = rec.MAGIC + bytes([rec.VERSION, 1, 2, 3, 4, flags, layout, 0, 0]) + rest
+    data = rec.MAGIC + bytes([1, 1, 2, 3, 4, flags, layout, 0, 0]) + rest
     return data + checksum(data)
 
 
@@ -115,14 +115,14 @@ def numbers(*values):
         (sealed(0x20, 0x30, numbers(2**15, 2**15, 3, 32, 32, 3)), "cut short"),
         (sealed(0x20, 0x30, numbers(8, 8, 3, 0, 8, 3)), "do not fit"),
         (sealed(0x00, 0x30, numbers(8, 0, 3) + bytes(4)), "is empty"),
-        (sealed(0x04, 0x50, numbers(2, 2, 2, 2, 2) + bytes(4)), "1 to 4 axes"),
+        (sealed(0x04, 0x90, numbers(*[2] * 9) + bytes(4)), "1 to 8 axes"),
         (sealed(0x10, 0x30, numbers(8, 8, 3) + b"\xff" * 8 + bytes(4)), "impossible peak"),
         (sealed(0x02, 0x20, numbers(8, 1) + bytes(4)), "that no audio has"),
         (sealed(0x40, 0x30, numbers(8, 8, 3, 0, 2**40)), "over the limit"),
         (sealed(0x40, 0x30, numbers(8, 8, 3, 2**40)), "too many parts"),
         (sealed(0x00, 0x30, numbers(8, 8, 3) + b"\1\0\0\0" + numbers(2**50)), "cut short"),
         (sealed(0x00, 0x30, b"\xff" * 30), "no end"),
-        (rec.MAGIC + b"\2" + bytes(20), "needs a newer rec-dist"),
+        (rec.MAGIC + bytes([rec.VERSION + 1]) + bytes(20), "needs a newer rec-dist"),
         (b"\x89PNG\r\n\x1a\n", "is not a .rec file"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",

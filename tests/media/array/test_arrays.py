@@ -179,7 +179,7 @@ def test_an_array_in_memory_comes_back_as_it_was_given(array, kind, expected):
 @pytest.mark.parametrize(
     ("array", "kind"),
     [
-        (np.zeros((2,) * 5), None),
+        (np.zeros((2,) * 9), None),
         (np.zeros(()), None),
         (np.zeros((0, 3)), None),
         (np.zeros(3, complex), None),

@@ -24,7 +24,8 @@ _MOST_REHEARSALS, _MOST_ENCODES = 6, 12
 _NEAR = 0.12
 """How far, in the logarithm of the step, the estimate's slope is trusted."""
 _WINDOW, _AIM, _MENDABLE = (10 ** (-decibels / 10) for decibels in (0.195, 0.08, 0.05))
-_CHEAP_MEND = 1.05
+_CHEAP_MEND = 1.25
+"""Touch-ups that make a code larger than this are no bargain: a finer step is tried too."""
 _BOUND_IN_STEPS = 2.0
 """With a bound alone, a step of half of it makes the code and its corrections together about smallest."""
 
@@ -158,7 +159,6 @@ def _to_error(tile: Tile, effort: Effort, allowed: float, coarsest: float) -> At
         mended = _mend(attempt, allowed)
         if mended.squared_error <= allowed:
             meeting.append(mended)
-            # Mending much costs more than a finer step would.
             if mended.squared_error >= allowed * _WINDOW and mended.size <= _CHEAP_MEND * attempt.size + 2:
                 return mended
             if step >= coarsest or len(meeting) == patience or not allowed:
