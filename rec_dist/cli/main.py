@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import logging
 import os
 import re
 import sys
@@ -56,6 +57,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):  # A file's name need not be text in any encoding.
             stream.reconfigure(errors="backslashreplace")
     options = build_parser().parse_args(arguments, argparse.Namespace(debug=False))
+    logging.getLogger("rec_dist").setLevel(
+        logging.ERROR if getattr(options, "quiet", False) else logging.NOTSET
+    )
     try:
         status = int(options.run(options) or 0)
         sys.stdout.flush()

@@ -1,8 +1,8 @@
 """Writes decoded items to files. As a worker, it does so for whole items of a store, without the driver."""
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from rec_dist.kinds import KINDS
 from rec_dist.media import sinks
 from rec_dist.media.base import full_region, region_shape
 from rec_dist.records import Region
+from rec_dist.storage.delivery import as_reported, deliver, deliver_again, refuse_existing
 from rec_dist.storage.items import ItemHeader
 from rec_dist.storage.lease import Witness
 from rec_dist.storage.locations import Location
@@ -59,51 +60,50 @@ class Destination:
     shares_stem: bool = False
     """Whether another item differs from it only in the suffix, which must then stay in the name."""
 
-    def path(self, folder: Path, header: ItemHeader) -> Path:
+    def path(self, folder: Location, header: ItemHeader) -> Location:
         suffix = sinks.default_suffix(header.signal, header.metadata)
         if self.own_suffix.lower() in (suffix, *KINDS[header.signal.kind].lossless_suffixes):
             suffix = self.own_suffix
         elif self.shares_stem:
             suffix = self.own_suffix + suffix
         path = folder / (self.stem + suffix)
-        if not path.parent.resolve().is_relative_to(folder.resolve()):
+        if not folder.holds(path):
             raise InputError(f"{path}: a link would lead it out of {folder}")
         return path
 
 
 @dataclass(frozen=True)
 class Exported:
-    path: Path
+    path: Path | str
     notes: Sequence[str]
 
 
-def refuse_existing(path: Path, overwrite: bool) -> None:
-    empty_folder = path.is_dir() and not any(path.iterdir())
-    if os.path.lexists(path) and not overwrite and not empty_folder:
-        raise InputError(f"{path}: already exists; use --overwrite to replace it")
-
-
 def export(
-    decoder: ItemDecoder, region: Region, path: Path, tile: Callable[[int], np.ndarray] | None = None
+    decoder: ItemDecoder,
+    region: Region,
+    target: Location,
+    tile: Callable[[int], np.ndarray] | None = None,
+    again: bool = False,
 ) -> Exported:
-    header = decoder.header
-    notes = sinks.write(
-        path, header.signal, header.metadata, lambda part: decoder.read(part, tile), header.tile_shape, region
+    header, read = decoder.header, partial(decoder.read, tile=tile)
+    notes = (deliver_again if again else deliver)(
+        target,
+        lambda path: sinks.write(path, header.signal, header.metadata, read, header.tile_shape, region),
     )
-    return Exported(path, tuple(notes))
+    return Exported(as_reported(target), tuple(notes))
 
 
 @dataclass(frozen=True)
 class ExportJob:
     store: Location
-    folder: Path
+    folder: Location
     selection: Selection
     overwrite: bool
     witness: Witness
 
     def check(self) -> None:
         """Raise unless this node reaches both the store and the folder."""
-        Witness(self.store / "zarr.json", "rec_dist").check()
+        ZarrStore(self.store).witness.check()
         self.witness.check()
 
 
@@ -115,12 +115,17 @@ class ExportWorker:
     def export(self, destinations: Sequence[Destination]) -> list[Any]:
         return [attempt(destination.name, self._export, destination) for destination in destinations]
 
+    def export_again(self, destinations: Sequence[Destination]) -> list[Any]:
+        """After a worker was lost, whose files must not be taken for somebody else's."""
+        again = not self._job.overwrite
+        return [attempt(destination.name, self._export, destination, again) for destination in destinations]
+
     def close(self) -> None:
         """It holds nothing open."""
 
-    def _export(self, destination: Destination) -> Exported:
+    def _export(self, destination: Destination, again: bool = False) -> Exported:
         job, item = self._job, self._store.item(destination.name)
         path = destination.path(job.folder, item.header)
-        refuse_existing(path, job.overwrite)
+        refuse_existing(path, job.overwrite or again)
         decoder = ItemDecoder(item, preview=job.selection.preview)
-        return export(decoder, job.selection.within(decoder), path)
+        return export(decoder, job.selection.within(decoder), path, again=again)

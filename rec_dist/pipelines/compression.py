@@ -161,7 +161,7 @@ class Compression:
             factory = partial(PatchWorker, job, block_search)
             check = job.witness.check if job.witness else None
             yield stack.enter_context(
-                workers.pool(on_ray, factory, progress.note, check, self._inputs.is_dataset)
+                workers.pool(on_ray, factory, progress.note, check, self._inputs.is_dataset, recipe)
             )
 
 

@@ -1,11 +1,9 @@
 """Decodes a container to files: a store's items on the workers, or one item's tiles."""
 
 import os
-import secrets
 import time
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager
 from functools import partial
 from pathlib import Path, PurePosixPath
 
@@ -21,7 +19,6 @@ from rec_dist.jobs.exporting import (
     ExportWorker,
     Selection,
     export,
-    refuse_existing,
 )
 from rec_dist.jobs.recipe import PriorLike, checked_span, load_prior
 from rec_dist.media.detect import has_media_suffix, is_zarr_array
@@ -30,9 +27,9 @@ from rec_dist.pipelines.reading import find_item, open_container
 from rec_dist.pipelines.results import ItemResult, Report
 from rec_dist.pipelines.scheduler import Flow, Scheduler, ask
 from rec_dist.pipelines.workers import Workers
+from rec_dist.storage.delivery import is_taken, refuse_existing, witnessed
 from rec_dist.storage.items import CodedItem
-from rec_dist.storage.lease import Witness
-from rec_dist.storage.locations import Location, writing
+from rec_dist.storage.locations import Location
 from rec_dist.storage.store import ZarrStore
 
 _FEW_TILES = 32
@@ -61,7 +58,7 @@ def decompress(
 
     Args:
         source: A store or a ``.rec`` file.
-        output: A file or a folder.
+        output: A file or a folder, on a disk or in a bucket.
         item: Only this item of a store.
         region: Only this part: a slice for each axis, but for a video's frames and for channels.
         frames: Only these frames of a video.
@@ -96,11 +93,12 @@ def decompress_iter(
         None if frames is None else checked_span(frames, "frames"),
         preview,
     )
-    if (target := Location.parse(output)).bucket:
-        raise InputError(f"{target}: decoded files go to a local or mounted folder, not to a URL")
-    path, container = Path(target.path), open_container(source)
-    slash = os.fspath(output).endswith(("/", os.sep))
-    is_file = bool(path.suffix) and not slash and (not path.is_dir() or is_zarr_array(path))
+    path, container = Location.parse(output), open_container(source)
+    slash, suffix = os.fspath(output).endswith(("/", os.sep)), PurePosixPath(path.name).suffix
+    if path.bucket:  # It has no folders, so the name alone decides.
+        is_file = not slash and (has_media_suffix(path.name) or suffix.lower() == ".zarr")
+    else:
+        is_file = bool(suffix) and not slash and (not path.is_folder() or is_zarr_array(Path(path.path)))
     if not isinstance(container, ZarrStore):
         coded: CodedItem = container
         if item not in (None, coded.name):
@@ -120,8 +118,8 @@ def decompress_iter(
     decoder = ItemDecoder(coded, None if prior is None else load_prior(prior), preview)
     # A video that is asked for by itself fills a new folder with its frames.
     chosen = item is not None or coded is container
-    as_frames = coded.header.signal.kind == "video" and chosen and not (path.is_dir() and any(path.iterdir()))
-    if not is_file and not (as_frames and not path.suffix):
+    as_frames = coded.header.signal.kind == "video" and chosen and not (path.is_folder() and is_taken(path))
+    if not is_file and not (as_frames and not suffix):
         path = next(destinations([coded.name])).path(path, coded.header)
     refuse_existing(path, overwrite)
     yield _result(coded.name, _one(decoder, selection, path, placement, progress))
@@ -162,7 +160,7 @@ def _result(name: str, exported: Exported) -> ItemResult:
 def _many(
     store: ZarrStore,
     names: Sequence[str],
-    folder: Path,
+    folder: Location,
     selection: Selection,
     workers: Workers,
     overwrite: bool,
@@ -170,7 +168,7 @@ def _many(
 ) -> Iterator[ItemResult]:
     def flow(destination: Destination) -> Flow[ItemResult]:
         try:
-            return _result(destination.name, (yield from ask("export", destination)))
+            return _result(destination.name, (yield from ask("export", destination, held_bytes=0)))
         except WorkerLostError as error:
             return ItemResult(destination.name, RecDistError(f"{destination.name}: {error}"))
         except RecDistError as error:
@@ -184,7 +182,7 @@ def _many(
         except RecDistError:
             return True
 
-    with _witnessed(folder) as witness, Progress(shown, "decoding", len(names)) as progress:
+    with witnessed(folder) as witness, Progress(shown, "decoding", len(names)) as progress:
         job = ExportJob(store.location, folder, selection, overwrite, witness)
         with workers.pool(
             workers.use_ray(is_small), partial(ExportWorker, job), progress.note, job.check
@@ -194,20 +192,9 @@ def _many(
                 yield result
 
 
-@contextmanager
-def _witnessed(folder: Path) -> Iterator[Witness]:
-    token = secrets.token_hex(16)
-    file = folder / f".rec-dist-{token}"
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        file.write_text(token)
-    try:
-        yield Witness(Location(str(file)), token)
-    finally:
-        file.unlink(missing_ok=True)
-
-
-def _one(decoder: ItemDecoder, selection: Selection, path: Path, workers: Workers, shown: bool) -> Exported:
+def _one(
+    decoder: ItemDecoder, selection: Selection, path: Location, workers: Workers, shown: bool
+) -> Exported:
     """One file has one writer, so the samples come to the driver, a few tiles ahead of it."""
     region = selection.within(decoder)
     order = dict.fromkeys(decoder.header.tiles_in(region))

@@ -100,7 +100,10 @@ class Inputs:
                         yield [below, *_names(str(origin), below.count("/") + 2)], origin
                     else:
                         yield (
-                            [f"{top}/{below}" if below else top for top in _names(location.path, depth)],
+                            [
+                                f"{top}/{below}" if below else top
+                                for top in _names(location.named_path, depth)
+                            ],
                             origin,
                         )
             else:

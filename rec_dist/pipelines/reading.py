@@ -2,8 +2,8 @@
 
 import operator
 import os
-from collections.abc import Iterator, Mapping
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from rec_dist.jobs.recipe import PriorLike, load_prior
 from rec_dist.media.base import full_region
 from rec_dist.media.sinks import as_array
 from rec_dist.native.compilation import enable_compilation_cache
+from rec_dist.pipelines.indexing import IndexedItems
 from rec_dist.prior import Prior
 from rec_dist.storage.items import CodedItem
 from rec_dist.storage.locations import Location
@@ -156,6 +157,10 @@ class Item:
             ) from None
 
 
+def _whole(preview: int, coded: CodedItem) -> np.ndarray:
+    return Item(coded, None, preview).read()
+
+
 class Store(Mapping[str, Item]):
     """The whole items of a store, by name. Iterating lists them once; looking one up does not."""
 
@@ -175,6 +180,45 @@ class Store(Mapping[str, Item]):
 
     def __len__(self) -> int:
         return len(self._names)
+
+    def by_index(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        transform: Callable[[np.ndarray], Any] | None = None,
+        label: Callable[[str], Any] | None = None,
+        preview: int = 0,
+    ) -> IndexedItems:
+        """The decoded items by index, as a PyTorch ``DataLoader`` expects them.
+
+        Args:
+            names: The items to take, in this order. By default all, in the order of their names.
+            transform: Is given each item's samples, and its result takes their place.
+            label: Is given each item's name. An index then gives the pair of the samples and its result.
+            preview: How often to halve each image, which is quicker than decoding it whole.
+        """
+        return IndexedItems(self._store, partial(_whole, preview), names, transform, label)
+
+    def to_ray_dataset(
+        self,
+        names: Sequence[str] | None = None,
+        *,
+        column: str = "image",
+        preview: int = 0,
+        address: str | None = None,
+    ) -> Any:
+        """A Ray Dataset with a row for each item, whose tasks decode them on the cluster.
+
+        Args:
+            names: As for ``by_index``.
+            column: The column of the samples. The other one is ``name``.
+            preview: As for ``by_index``.
+            address: A cluster to join, unless the program runs Ray already. Without it or ``RAY_ADDRESS``, a
+                private one runs until the program ends.
+        """
+        from rec_dist.pipelines.ray_dataset import ray_dataset
+
+        return ray_dataset(self._store, partial(_whole, preview), names, column, address)
 
     def __repr__(self) -> str:
         return f"<Store {self._store.location}>"

@@ -38,8 +38,8 @@ class ItemResult:
     tiles: int = 0
     tiles_by_node: Mapping[str, int] = field(default_factory=dict)
     """The tiles that this run coded. The others were kept from an earlier one."""
-    path: Path | None = None
-    """Where ``decompress`` wrote it."""
+    path: Path | str | None = None
+    """Where ``decompress`` wrote it: a path, or the URL in a bucket."""
     notes: Sequence[str] = ()
 
     @property

@@ -15,6 +15,7 @@ from rec_dist.pipelines.decompress import destinations
 from rec_dist.pipelines.inputs import Inputs
 from rec_dist.records import Signal
 from rec_dist.storage.items import ItemHeader
+from rec_dist.storage.locations import Location
 
 
 @pytest.fixture
@@ -87,7 +88,7 @@ HEADER = ItemHeader(Signal("image", (1, 1, 3), "uint8", 255.0), (1, 1, 3), "00")
 
 
 def paths(item_names):
-    return [destination.path(Path("/out"), HEADER) for destination in destinations(item_names)]
+    return [Path(destination.path(Location("/out"), HEADER).path) for destination in destinations(item_names)]
 
 
 def test_items_come_back_under_their_own_names():
@@ -109,4 +110,4 @@ def test_a_link_in_the_output_folder_is_not_followed_out_of_it(tmp_path):
     (tmp_path / "out").mkdir()
     os.symlink(tmp_path, tmp_path / "out/link")
     with pytest.raises(InputError, match="out of"):
-        next(destinations(["link/x.png"])).path(tmp_path / "out", HEADER)
+        next(destinations(["link/x.png"])).path(Location(str(tmp_path / "out")), HEADER)
