@@ -11,7 +11,8 @@ import numpy as np
 from rec_dist.actors.cluster import node_name
 from rec_dist.codec import registry
 from rec_dist.errors import CorruptError, InputError, TargetError, attempt, naming
-from rec_dist.jobs.budgets import Survey, count_finite, duration_seconds, item_budget
+from rec_dist.jobs.budgets import Survey, duration_seconds, item_budget
+from rec_dist.jobs.headers import new_header
 from rec_dist.jobs.origins import Excerpt, OpenOrigin, Origin
 from rec_dist.jobs.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
 from rec_dist.media.base import Metadata
@@ -91,11 +92,11 @@ class PatchWorker:
         if slot and (resumed := self._resume(slot, request, opened)):
             return resumed
         source = opened.source
-        header = describe(source.signal, source.metadata, self._job, request.origin)
+        header, notes = new_header(source, self._recipe, request.origin)
         fingerprint = opened.fingerprint  # Only now, so that refusing a huge file does not wait for its hash.
         self._open = fingerprint, opened
         item = self._opened(request, header, fingerprint, None, range(header.tile_count), Tally())
-        item = replace(item, notes=tuple(source.notes))
+        item = replace(item, notes=notes)
         withheld = isinstance(source, Excerpt) and source.samples is None
         if header.tile_count == 1 and self._job.tile_share(header) <= self._job.item_share and not withheld:
             task = TileTask(item.plan, request.origin, 0)
@@ -147,7 +148,7 @@ class PatchWorker:
     ) -> Opened:
         prior = self._prior(header.signal, request.origin)
         with naming(request.origin):
-            budget = item_budget(self._recipe, header, prior)
+            budget = item_budget(self._recipe.for_item(request.name), header, prior)
         lean = replace(header, metadata=Metadata())
         plan = Plan(request.name, lean, source, budget, shards)
         overhead, seconds = rec.overhead(header), duration_seconds(header)
@@ -168,7 +169,7 @@ class PatchWorker:
             return _Loaded(task, task.origin.read(region))
         if not self._open or self._open[0] != task.plan.source:
             self.close()
-            opened = OpenOrigin(task.origin, self._recipe)
+            opened = OpenOrigin(task.origin, self._recipe, for_tiles=True)
             self._open = Fingerprint("", ""), opened
             require_unchanged(opened, task.plan.source)
             self._open = task.plan.source, opened
@@ -178,7 +179,9 @@ class PatchWorker:
         tile = self._load(task)
         prior = self._prior(tile.signal, task.origin)
         with naming(task.origin):
-            return Survey(registry.survey_tile(tile.samples, tile.signal, prior), count_finite(tile.samples))
+            return Survey(
+                registry.survey_tile(tile.samples, tile.signal, prior), task.plan.budget.count(tile.samples)
+            )
 
     def _code(self, outcomes: list[Any]) -> list[Any]:
         """Replace each loaded tile with its result. Tiles of one shape are fitted as one batch."""
@@ -229,26 +232,15 @@ class PatchWorker:
 
     def _estimate(self, request: Request) -> float:
         with closing(OpenOrigin(request.origin, self._recipe)) as opened:
-            header = describe(opened.source.signal, opened.source.metadata, self._job, request.origin)
+            header, _ = new_header(opened.source, self._recipe, request.origin)
         prior = self._prior(header.signal, request.origin)
         with naming(request.origin):
-            item_budget(self._recipe, header, prior)  # A refusal should not wait for the timing.
+            item_budget(
+                self._recipe.for_item(request.name), header, prior
+            )  # A refusal should not wait for the timing.
             fitted, recipe = registry.fitted_codec(header.signal, prior), self._recipe
             assert fitted is not None
             return float(fitted.expected_seconds(header.signal, prior, recipe.settings, recipe.tile))
-
-
-def describe(signal: Signal, metadata: Metadata, job: Job, label: object) -> ItemHeader:
-    """The header of a new item."""
-    prior = job.recipe.prior_for(signal.kind, label)
-    with naming(label):
-        sides = registry.tile_shape(signal, prior, job.recipe.tile)
-    tile_shape = tuple(int(min(side, size)) for side, size in zip(sides, signal.shape, strict=True))
-    header = ItemHeader(
-        replace(signal, shape=tuple(map(int, signal.shape))), tile_shape, prior.digest, metadata
-    )
-    header.check(label)
-    return header
 
 
 def require_unchanged(opened: OpenOrigin, fingerprint: Fingerprint) -> None:

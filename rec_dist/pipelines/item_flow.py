@@ -1,6 +1,5 @@
 """The driver's side of coding one item: begin, survey, code the tiles, finish. It sees no samples."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
@@ -17,7 +16,7 @@ from rec_dist.jobs.origins import ArrayOrigin, Excerpt, FileOrigin, OpenOrigin, 
 from rec_dist.jobs.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
 from rec_dist.pipelines.inputs import Entry
 from rec_dist.pipelines.progress import Progress, duration
-from rec_dist.pipelines.results import ItemResult
+from rec_dist.pipelines.results import ItemResult, coded_result
 from rec_dist.pipelines.scheduler import Call, Flow, ask
 from rec_dist.records import Goal
 from rec_dist.storage.items import ItemHeader, Tally
@@ -95,7 +94,7 @@ class ItemFlow:
                 "encode", plan, origin, to_do, goals, lambda _, done: self._take(done), 1
             )
             yield from self._finish(plan, origin)
-        return self._result(opened)
+        return coded_result(self._entry.name, origin, opened, self._tally, self._nodes)
 
     def _request(self, method: str, origin: Origin, share: float) -> Flow[Any]:
         if not self._held:
@@ -187,21 +186,3 @@ class ItemFlow:
         began_here = self._opened is not None and not self._opened.kept.code_bytes
         if self._job.store and began_here and isinstance(error, InputError):
             ZarrStore(self._job.store).slot(self._entry.name).clear()
-
-    def _result(self, opened: Opened) -> ItemResult:
-        header, tally = opened.header, self._tally
-        signal, size = header.signal, opened.overhead + tally.code_bytes
-        return ItemResult(
-            self._entry.name,
-            kind=signal.kind,
-            shape=signal.shape,
-            bytes=size,
-            bpp=8 * size / header.points,
-            kbps=8 * size / opened.seconds / 1000 if opened.seconds else None,
-            psnr=tally.psnr(signal.peak),
-            rmsd=math.sqrt(tally.squared_error / header.points) if signal.kind == "protein" else None,
-            max_error=tally.max_error,
-            tiles=header.tile_count,
-            tiles_by_node=dict(self._nodes),
-            notes=tuple(opened.notes),
-        )
