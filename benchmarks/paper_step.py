@@ -12,7 +12,7 @@ import numpy as np
 from rec_dist.codec.paper.encoder.fitting import SCHEDULES, Fitter
 from rec_dist.codec.paper.format.config import CONFIGS
 from rec_dist.codec.paper.format.network import Network
-from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, Level, PaperModel
+from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, LatentPrior, PaperModel
 from rec_dist.codec.paper.training.shard import initial_priors
 from rec_dist.native.compilation import enable_compilation_cache
 
@@ -34,7 +34,7 @@ def main() -> None:
     config = CONFIGS["kodak"]
     network = Network(config, config.whole)
     levels = {  # A step's time does not depend on the values, so the prior is untrained.
-        name: Level(mean, log_std, log_std - 1, np.full(len(mean), KL_UNITS_PER_BIT // 4))
+        name: LatentPrior(mean, log_std, log_std - 1, np.full(len(mean), KL_UNITS_PER_BIT // 4))
         for name, (mean, log_std) in initial_priors(network).items()
     }
     model = PaperModel(config, jax.jit(network.initial_shared)(0), levels, 1e-8)

@@ -7,8 +7,8 @@ import time
 from concurrent.futures import Future
 from typing import Any
 
-_PATIENCE_SECONDS = 1.0
-_RETRY_SECONDS = 0.05
+_PATIENCE_SECONDS = 1.0  # A quiet thread asks this often, and no call outlives its search by more.
+_RETRY_SECONDS = 0.05  # Between calls to an actor that is restarting, which would otherwise pile up.
 
 
 class SharedBound:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rec_dist.actors.bound import BoundLink
 from rec_dist.native.compilation import enable_compilation_cache
-from rec_dist.sampling.blocks.astar import BlockSearch
+from rec_dist.sampling.blocks.astar import PreparedBlocks
 from rec_dist.sampling.poisson.search import Scan, Search
 
 
@@ -21,7 +21,7 @@ class Sampler:
         return search.scan(threads, BoundLink(bound, number))
 
     def search_blocks(
-        self, threads: Sequence[int], search: BlockSearch
+        self, threads: Sequence[int], search: PreparedBlocks
     ) -> list[tuple[np.ndarray, np.ndarray]]:
         from rec_dist.sampling.blocks.scoring import search_thread  # Short scans do without JAX.
 

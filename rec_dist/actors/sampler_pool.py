@@ -18,9 +18,10 @@ from rec_dist.sampling.densities.distributions import Distribution
 from rec_dist.sampling.options import Options
 from rec_dist.sampling.poisson.search import Scan, Search
 
-_ACTORS_PER_CORE = 4
-_ATTEMPTS = 4
-_REMINDER_SECONDS = 0.25
+_ACTORS_PER_CORE = 4  # Each is a process with its own memory, and more of them gain nothing.
+_ATTEMPTS = 4  # A sampler that dies so often is being killed by its search.
+_REMINDER_SECONDS = 0.25  # The most that a restarted bound actor goes without the finished samplers' keys.
+_CPU_PARTS = 10_000  # Ray counts resources in these parts of one.
 
 
 def _place(threads: int, actors: int | None, gpus_per_worker: float | None) -> tuple[int, dict[str, Any]]:
@@ -37,7 +38,7 @@ def _place(threads: int, actors: int | None, gpus_per_worker: float | None) -> t
         gpus = int(cluster.get("GPU", 0))
         count = max(min(count, gpus * int(1 / gpus_each) if gpus_each < 1 else int(gpus // gpus_each)), 1)
     free_cores = int(ray.available_resources().get("CPU", 0))
-    cores_each = 10_000 // math.ceil(count / free_cores) / 10_000 if free_cores else 0
+    cores_each = _CPU_PARTS // math.ceil(count / free_cores) / _CPU_PARTS if free_cores else 0
     return count, {**worker_options(gpus_each), "num_cpus": cores_each}
 
 

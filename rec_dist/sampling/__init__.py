@@ -1,5 +1,8 @@
 """Relative entropy coding: samplers, their codes and the common randomness.
 
+Sections, theorems and lemmas are those of G. Flamich, *Data Compression with Relative Entropy Coding* (PhD
+thesis, Cambridge, 2024). Its chapters 3 to 5 call the target Q and the proposal P.
+
 The names load on first use, because decoding a picture needs this package but must not wait for SciPy.
 """
 

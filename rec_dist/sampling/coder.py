@@ -1,6 +1,7 @@
 """A range-coded stream of positive integers, choices and turns, which ends at the first byte that it can.
 
-The writer's methods return each symbol's ideal length in bits.
+The writer's methods return each symbol's ideal length in bits. Integers take the zeta distribution that
+lemma A.1.1 shows to be within a bit of the best for a given mean of ``lb value``.
 """
 
 import math
@@ -16,7 +17,8 @@ from rec_dist.errors import CorruptError
 
 _models = constriction.stream.model
 _BERNOULLI, _UNIFORM = _models.Bernoulli(perfect=False), _models.Uniform()
-_PIECE_BITS = 16
+_PIECE_BITS = 16  # Well within the 24 bits of the range coder's probabilities.
+_LEAST_CHANCE = 2**-24  # What the range coder gives any symbol at least.
 MISMATCH = "the code is damaged, or was made with another proposal, method, seed or options"
 
 # An integer is coded like a float: a bin with its five leading bits, then the rest as they are.
@@ -35,7 +37,7 @@ def _table(weights: np.ndarray) -> _Table:
     # Single precision hides the last places, in which platforms differ.
     probabilities = (weights / weights.sum()).astype(np.float32).astype(np.float64)
     return _Table(
-        _models.Categorical(probabilities, perfect=False), -np.log2(np.maximum(probabilities, 2**-24))
+        _models.Categorical(probabilities, perfect=False), -np.log2(np.maximum(probabilities, _LEAST_CHANCE))
     )
 
 
@@ -80,7 +82,7 @@ class Writer:
     def turns(self, taken: np.ndarray, chances: np.ndarray) -> np.ndarray:
         """Booleans, each with its own chance of being true."""
         self.encoder.encode(taken.astype(np.int32), _BERNOULLI, chances)
-        return -np.log2(np.maximum(np.where(taken, chances, 1 - chances), 2**-24))
+        return -np.log2(np.maximum(np.where(taken, chances, 1 - chances), _LEAST_CHANCE))
 
     @property
     def bits(self) -> float:

@@ -10,7 +10,7 @@ from rec_dist.errors import CorruptError, InputError
 from rec_dist.sampling import dither
 from rec_dist.sampling.coder import MISMATCH, Reader, Writer
 from rec_dist.sampling.densities.distributions import Distribution, Family, as_family, common_shape, quietly
-from rec_dist.sampling.options import Layout, Options
+from rec_dist.sampling.options import Contents, Options
 from rec_dist.sampling.poisson import selection
 from rec_dist.sampling.poisson.search import scan_here
 from rec_dist.sampling.trees import dimensionwise
@@ -23,8 +23,8 @@ _METHODS_OF_OPTION = {
     "bound_bits": ("astar", "rejection", "rejection-sorted"),
     "scale": dither.METHODS,
 }
-_CHANCE_OF_OWN_SHAPE = np.array([1 / 256])
-_MEAN_LOG2_SIZE = 6.0
+_CHANCE_OF_OWN_SHAPE = np.array([1 / 256])  # The usual case costs 0.006 bits, and the other a byte.
+_MEAN_LOG2_SIZE = 6.0  # Counts and lengths are expected to be around 64. Others cost a few bits more.
 _MAX_ELEMENTS = 1 << 32
 
 
@@ -54,13 +54,13 @@ def parse_options(method: str, seed: int, settings: dict[str, Any]) -> Options:
     return options
 
 
-def _write_shape(writer: Writer, layout: Layout) -> None:
+def _write_shape(writer: Writer, contents: Contents) -> None:
     """Targets may have more dimensions than a proposal that they all share. Only then is it sent."""
-    own = layout.shape != layout.proposal.shape
+    own = contents.shape != contents.proposal.shape
     writer.turns(np.array([own]), _CHANCE_OF_OWN_SHAPE)
     if own:
-        writer.zeta(np.array([len(layout.shape)]), 1.0)
-        writer.zeta(np.array(layout.shape) + 1, _MEAN_LOG2_SIZE)
+        writer.zeta(np.array([len(contents.shape)]), 1.0)
+        writer.zeta(np.array(contents.shape) + 1, _MEAN_LOG2_SIZE)
 
 
 def _read_shape(reader: Reader, proposal: Family) -> tuple[int, ...]:
@@ -90,29 +90,29 @@ def encode(
     listed = list(targets)
     distinct = {id(target): as_family(target) for target in listed}  # A repeated target is analysed once.
     families, known = [distinct[id(target)] for target in listed], as_family(proposal)
-    layout = Layout(known, common_shape(known, *distinct.values()), len(families))
+    contents = Contents(known, common_shape(known, *distinct.values()), len(families))
     writer = Writer()
     if many:
-        writer.zeta(np.array([layout.count + 1]), _MEAN_LOG2_SIZE)
-    _write_shape(writer, layout)
-    if not layout.count * layout.dimensions:
+        writer.zeta(np.array([contents.count + 1]), _MEAN_LOG2_SIZE)
+    _write_shape(writer, contents)
+    if not contents.count * contents.dimensions:
         samples, steps, bits = (
-            np.zeros((layout.count, *layout.shape)),
-            *np.zeros((2, layout.count, 1), np.int64),
+            np.zeros((contents.count, *contents.shape)),
+            *np.zeros((2, contents.count, 1), np.int64),
         )
     elif options.method in dimensionwise.METHODS:
-        samples, steps, bits = dimensionwise.write(writer, families, layout, options)
+        samples, steps, bits = dimensionwise.write(writer, families, contents, options)
     elif options.method in dither.METHODS:
-        samples, steps, bits = dither.write(writer, families, layout, options)
+        samples, steps, bits = dither.write(writer, families, contents, options)
     else:
-        samples, steps, bits = selection.write(writer, families, layout, options, scanner)
+        samples, steps, bits = selection.write(writer, families, contents, options, scanner)
     steps, bits = (
-        part.reshape(layout.count, -1 if layout.count else 1).sum(axis=1) for part in (steps, bits)
+        part.reshape(contents.count, -1 if contents.count else 1).sum(axis=1) for part in (steps, bits)
     )
     code = Code(
         writer.finish(),
         writer.bits,
-        samples.reshape(layout.count, *layout.shape),
+        samples.reshape(contents.count, *contents.shape),
         int(steps.sum()),
         bits,
         steps,
@@ -126,17 +126,17 @@ def _decode(data: bytes, proposal: Distribution, options: Options, *, many: bool
         raise InputError(f"the data to decode must be bytes, such as code.data, not a {type(data).__name__}")
     reader, known = Reader(bytes(data)), as_family(proposal)
     count = int(reader.zeta(1, _MEAN_LOG2_SIZE, _MAX_ELEMENTS)[0]) - 1 if many else 1
-    layout = Layout(known, _read_shape(reader, known), count)
-    if not count * layout.dimensions:
+    contents = Contents(known, _read_shape(reader, known), count)
+    if not count * contents.dimensions:
         reader.finish()
         samples = np.zeros(0)
     elif options.method in dimensionwise.METHODS:
-        samples = dimensionwise.read(reader, layout, options)
+        samples = dimensionwise.read(reader, contents, options)
     elif options.method in dither.METHODS:
-        samples = dither.read(reader, layout, options)
+        samples = dither.read(reader, contents, options)
     else:
-        samples = selection.read(reader, layout, options)
-    return samples.reshape(count, *layout.shape)
+        samples = selection.read(reader, contents, options)
+    return samples.reshape(count, *contents.shape)
 
 
 def encode_sample(

@@ -77,7 +77,7 @@ def _check(name: str, value: Any, kind: type, low: float, high: float) -> None:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Contents:
     """What the decoder knows of the samples in a stream."""
 
     proposal: Family

@@ -5,7 +5,7 @@ import numpy as np
 
 from rec_dist.codec.paper.format.config import CONFIGS
 from rec_dist.codec.paper.format.network import Network
-from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, Level, PaperModel
+from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, LatentPrior, PaperModel
 from rec_dist.codec.paper.training.shard import initial_priors
 
 TINY = replace(
@@ -39,7 +39,7 @@ def smooth_pictures(count, seed=0):
 def untrained_model(config):
     network = Network(config, config.whole)
     levels = {
-        name: Level(mean, log_std, log_std - 1, np.full(len(mean), KL_UNITS_PER_BIT))
+        name: LatentPrior(mean, log_std, log_std - 1, np.full(len(mean), KL_UNITS_PER_BIT))
         for name, (mean, log_std) in initial_priors(network).items()
     }
     return PaperModel(config, jax.jit(network.initial_shared)(0), levels, 1e-6)

@@ -37,7 +37,9 @@ from rec_dist.sampling.blocks.astar import search_blocks
 from rec_dist.sampling.randomness import check_unsigned
 
 _POSITIONS_IN_A_BATCH = 1 << 20
+"""Fitting keeps every layer's activations, about 1 kB for each position."""
 _LEAST_USE_OF_A_SIZE = 0.75
+"""A prior that leaves more of a size unused is the wrong one for it."""
 _ADVICE = "leave out the target, or train a prior for it with `rec-dist train --preset paper --bpp B`"
 
 

@@ -16,6 +16,8 @@ _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 _OPUS_RATES = (8000, 12000, 16000, 24000, 48000)
 _BOND_ANGSTROM = 3.8
 """The distance between consecutive Cα atoms."""
+_EDGE_WEIGHT, _ESCAPE_ODDS = 0.02, 200
+"""Against a usual step, one just past a bond's length; and against all of those, a break in the chain."""
 
 
 class Coded(NamedTuple):
@@ -118,8 +120,10 @@ def delta_quantisation(coordinates: np.ndarray, rmsd: float) -> Coded:
     points = np.rint(coordinates.astype(np.float64) / grid)
     steps = np.diff(points, axis=0, prepend=0).ravel()
     reach = int(_BOND_ANGSTROM / grid) + 2
-    weights = np.clip((_BOND_ANGSTROM / grid + 1 - np.abs(np.arange(-reach, reach + 1))) / 2, 0.02, 1)
-    model = constriction.stream.model.Categorical(np.append(weights, weights.sum() / 200), perfect=False)
+    weights = np.clip((_BOND_ANGSTROM / grid + 1 - np.abs(np.arange(-reach, reach + 1))) / 2, _EDGE_WEIGHT, 1)
+    model = constriction.stream.model.Categorical(
+        np.append(weights, weights.sum() / _ESCAPE_ODDS), perfect=False
+    )
     escaped = np.abs(steps) > reach
     encoder = constriction.stream.queue.RangeEncoder()
     encoder.encode(np.where(escaped, len(weights), steps + reach).astype(np.int32), model)

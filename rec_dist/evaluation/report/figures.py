@@ -18,7 +18,9 @@ from rec_dist.records import LEVELS
 _OURS = "#c2410c"
 _OTHERS = (("#2563eb", "s"), ("#0f766e", "^"), ("#6b7280", "D"))
 _HEAT = "magma"
-_SPECTRUM_RANGE_DB = 90
+_SPECTRUM_RANGE_DB = 90  # About the range of 16-bit sound.
+_LONGEST_BOND_ANGSTROM = 4.5  # Consecutive Cα atoms lie 3.8 apart.
+_BRIGHTEST_QUANTILE = 0.999  # A few outliers would leave the rest of an error's picture black.
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ def error_view(excerpt: Excerpt, decoded: np.ndarray) -> Panel:
         return _line("Error", error.ravel(), "index")
     plane, where = _plane(excerpt, error)
     size = np.abs(plane).max(axis=2)
-    top = float(np.quantile(size, 0.999)) or float(size.max()) or 1.0
+    top = float(np.quantile(size, _BRIGHTEST_QUANTILE)) or float(size.max()) or 1.0
     heat = matplotlib.colormaps[_HEAT].resampled(32)(size / top, bytes=True)[..., :3]
     return _picture(f"Error{where}: black is 0, white {top:.3g} or more", heat)
 
@@ -133,7 +135,7 @@ def _projected(original: np.ndarray, coordinates: np.ndarray) -> np.ndarray:
     """On the original's two widest axes, with the line lifted at each break in the chain."""
     centre = original.mean(axis=0)
     directions = np.linalg.eigh((original - centre).T @ (original - centre))[1][:, :0:-1]
-    breaks = np.flatnonzero(np.linalg.norm(np.diff(original, axis=0), axis=1) > 4.5) + 1
+    breaks = np.flatnonzero(np.linalg.norm(np.diff(original, axis=0), axis=1) > _LONGEST_BOND_ANGSTROM) + 1
     return np.insert((coordinates - centre) @ directions, breaks, np.nan, axis=0)
 
 

@@ -23,7 +23,10 @@ _PICTURE_SIDE = 1024
 _VIDEO_SHAPE = (17, 360, 640, 3)
 _AUDIO_SECONDS = 10
 _SAMPLES = 1 << 20
+"""The most that is measured of each kind: enough to be typical, and coded in seconds."""
 _BASELINE_POINTS = 7
+_BASELINE_REACH = 1.5
+"""The other codecs' errors pass ours by this factor at both ends, so that the curves overlap."""
 
 Codec = Callable[[np.ndarray, Any], tuple[int, np.ndarray]]
 
@@ -174,7 +177,7 @@ def _usual_codecs(excerpt: Excerpt, trials: list[Trial]) -> dict[str, tuple[Code
     signal, samples = excerpt.signal, excerpt.samples
     floor = signal.peak * 1e-7 if samples.dtype.kind == "f" else 0.3
     rms = [max(np.sqrt(np.mean(np.square(errors(samples, trial.decoded)))), floor) for trial in trials]
-    around = np.geomspace(min(rms) / 1.5, max(rms) * 1.5, _BASELINE_POINTS)
+    around = np.geomspace(min(rms) / _BASELINE_REACH, max(rms) * _BASELINE_REACH, _BASELINE_POINTS)
     if signal.kind == "video":
         from rec_dist.evaluation.baselines.video import VIDEO_CRFS, video_baseline
 

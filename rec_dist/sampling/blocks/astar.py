@@ -1,4 +1,4 @@
-"""Step-limited A* on many Gaussian blocks at once, as a matrix product.
+"""Step-limited A* on many Gaussian blocks at once, as a matrix product (sections 4.3.2 and 6.2.3).
 
 All blocks draw their candidates from one table of standard normals, which depends on the seed alone.
 Dimension ``j`` of a block reads column ``j % COLUMNS``, times a random sign of its own. With up to
@@ -25,7 +25,7 @@ _TABLE_LANE, _SIGN_LANE, _FIRST_ARRIVAL_LANE = 1, 2, 3
 
 
 @dataclass(frozen=True)
-class BlockSearch:
+class PreparedBlocks:
     """A search, ready to be shared among threads."""
 
     weights: np.ndarray
@@ -66,7 +66,7 @@ def _check_size(bits: int, threads: int) -> None:
 
 def prepare_search(
     quadratic: np.ndarray, linear: np.ndarray, bits: int, seed: int, stream: int, threads: int
-) -> BlockSearch:
+) -> PreparedBlocks:
     """Check the arguments of `search_blocks`, and fold the blocks onto the table's columns."""
     _check_size(bits, threads)
     quadratic, linear = np.asarray(quadratic, np.float32), np.asarray(linear, np.float32)
@@ -81,7 +81,7 @@ def prepare_search(
     terms[:, 0, :dimensions] = -linear * _block_signs(seed, stream, blocks, dimensions)
     terms[:, 1, :dimensions] = quadratic / 2
     weights = terms.reshape(blocks, 2, folds, columns).sum(axis=2).reshape(blocks, 2 * columns)
-    return BlockSearch(weights, int(bits), int(seed), int(stream), min(int(threads), 1 << int(bits)))
+    return PreparedBlocks(weights, int(bits), int(seed), int(stream), min(int(threads), 1 << int(bits)))
 
 
 def merge_threads(results: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rec_dist.sampling.blocks.astar import BlockSearch, table_rows
+from rec_dist.sampling.blocks.astar import PreparedBlocks, table_rows
 from rec_dist.sampling.randomness import words_to_uniforms
 
 _CHUNK_ROWS = 8192
@@ -38,7 +38,7 @@ def _batches(weights: np.ndarray) -> list[jax.Array]:
     return [jnp.asarray(batch) for batch in padded.reshape(count, size, -1)]
 
 
-def search_thread(search: BlockSearch, thread: int) -> tuple[np.ndarray, np.ndarray]:
+def search_thread(search: PreparedBlocks, thread: int) -> tuple[np.ndarray, np.ndarray]:
     """Each block's lowest ``log arrival time - log ratio`` among a thread's rows, and the row that has it."""
     rows, (blocks, features) = search.rows(thread), search.weights.shape
     best_scores, best_rows = np.full(blocks, np.inf, np.float32), np.full(blocks, rows.start, np.int64)

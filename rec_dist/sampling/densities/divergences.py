@@ -46,7 +46,7 @@ def infinity_divergence_bits(target: Distribution, proposal: Distribution) -> fl
 def channel_simulation_divergence_bits(target: Distribution, proposal: Distribution) -> float:
     """``-∫ w lb w`` over the levels of the proposal's width function ``w``, to about 1e-4 bits.
 
-    It lies between the KL divergence and ``KL + lb(KL + 1) + 1``.
+    This is definition 3.1.2. It lies between the KL divergence and ``KL + lb(KL + 1) + 1`` (lemma 3.1.2).
     """
 
     def nats(ratio: Ratio) -> float:
@@ -61,8 +61,8 @@ def rate_lower_bound_bits(
 ) -> float:
     """The rate below which no code can simulate a channel from ``x`` to ``y``, whatever randomness it shares.
 
-    This is the mean channel simulation divergence of the source's posterior given ``y`` from the source.
-    Give the posteriors for draws of ``y``, or for the nodes of a quadrature rule with its weights.
+    This is the mean channel simulation divergence of the source's posterior given ``y`` from the source
+    (theorem 3.1.4). Give the posteriors for draws of ``y``, or for a quadrature rule's nodes and weights.
     """
     shares = normalised("the weights", np.ones(len(posteriors)) if weights is None else weights)
     if len(shares) != len(posteriors):
@@ -92,7 +92,7 @@ def width_functions(
 def overdispersed_proposal(source: Gaussian, noise_std: ArrayLike) -> Gaussian:
     """The Gaussian proposal with the least mean runtime for the targets ``N(x, noise_std²)``, ``x ~ source``.
 
-    The channel's own marginal gives the shortest code, but its mean runtime is infinite.
+    The channel's own marginal gives the shortest code, but its mean runtime is infinite (section 5.3).
     """
     marginal_std = np.hypot(source.std, Gaussian(0, noise_std).std)
     return Gaussian(source.mean, np.sqrt(marginal_std * (marginal_std + source.std)))
@@ -100,7 +100,10 @@ def overdispersed_proposal(source: Gaussian, noise_std: ArrayLike) -> Gaussian:
 
 @quietly
 def gaussian_with_divergences(kl_bits: float, infinity_bits: float) -> Gaussian:
-    """The target with this KL divergence and this D∞ from the standard normal, and a positive mean."""
+    """The target with this KL divergence and this D∞ from the standard normal, and a positive mean.
+
+    This is the construction of section 5.3, with the sign of its Lambert W argument corrected.
+    """
     kl_nats, log_bound = kl_bits * math.log(2), infinity_bits * math.log(2)
     shift = 2 * log_bound - 1
     factor = shift - 2 * kl_nats

@@ -10,9 +10,12 @@ from scipy import special
 
 from rec_dist.errors import InputError
 
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-8  # Between two estimates in a row: a tenth of the error that is promised.
 _MAX_TERMS = 1 << 15
 _EULER_WEIGHTS = special.comb(11, np.arange(12)) / 2**11
+_LOG_SADDLE_RANGE = -20.0, 60.0  # Wider than the gaps that float64 can tell from zero call for.
+_SADDLE_HALVINGS = 20  # The line need only pass near it.
+_FEWEST_TERMS, _MOST_TERMS = 24, 256  # At a time: twice what Euler summation reads, and a bound on memory.
 _DAMPING = 10.0  # Aliasing falls as exp(-2 * this), and rounding errors grow as exp(this).
 
 
@@ -48,8 +51,8 @@ def _invert(
         return np.asarray(total)
 
     def saddle(gap: np.ndarray) -> np.ndarray:
-        low, high = np.full(len(gap), -20.0), np.full(len(gap), 60.0)
-        for _ in range(20):
+        low, high = (np.full(len(gap), end) for end in _LOG_SADDLE_RANGE)
+        for _ in range(_SADDLE_HALVINGS):
             s = np.exp((low + high) / 2)
             spread = 1 + weights * (s[:, None] + tilt)
             mean = (counts * weights / 2 / spread + shifts / spread**2).sum(axis=1)
@@ -64,7 +67,7 @@ def _invert(
     while len(pending):
         if done >= _MAX_TERMS:
             raise InputError("the width function of this pair does not converge; use astar")
-        gap, terms = gaps[pending, None], np.arange(done, done + min(max(done, 24), 256))
+        gap, terms = gaps[pending, None], np.arange(done, done + min(max(done, _FEWEST_TERMS), _MOST_TERMS))
         s = line[:, None] + 1j * np.pi * terms / gap
         summands = np.exp(s * gap + log_transform(s)).real * np.where(terms, 1, 0.5) / gap
         sums = total[:, None] + np.cumsum(summands, axis=1)

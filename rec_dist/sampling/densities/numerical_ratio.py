@@ -14,8 +14,13 @@ from rec_dist.sampling.densities.distributions import Family, bisect_floats, qui
 from rec_dist.sampling.densities.ratios import LineRatio, OutsideSupportError, Pieces
 
 _TAIL_MASSES = np.concatenate([np.geomspace(1e-15, 1e-3, 128, endpoint=False), np.linspace(1e-3, 0.5, 400)])
-_FAR = 2.0 ** np.arange(-4, 11)
-_MARGIN_NATS = 1e-9
+_FAR = 2.0 ** np.arange(-4, 11)  # Beyond the outermost quantiles, in multiples of the distance between them.
+_MARGIN_NATS = 1e-9  # Added to each peak, so that rounding cannot take the ratio above its bound.
+_KL_LOGITS = -34, 34, 16385  # The quadrature's nodes. They reach tail masses of 2e-15.
+_NEGLIGIBLE_MASS, _NEGLIGIBLE_LOG_DENSITY = 1e-12, -30  # Below these, a target counts as absent.
+_ABSOLUTE_NOISE, _RELATIVE_NOISE = 1e-12, 1e-14  # In a log density: some fifty roundings.
+_SHRINKING = 0.75  # Rises that fall by this factor add up to three times the last.
+_ZOOMS, _ZOOM_CELLS = 12, 64  # Each narrows a bracket 32 times, so together they pass float64's resolution.
 _FLOOR_NATS = -1e300  # In place of minus infinity, so that differences exist.
 
 
@@ -44,7 +49,7 @@ class NumericalRatio(LineRatio):
 
     @quietly
     def kl_nats(self) -> float:
-        logits, spacing = np.linspace(-34, 34, 16385, retstep=True)
+        logits, spacing = np.linspace(*_KL_LOGITS, retstep=True)
         below, above = special.expit(logits)[:, None], special.expit(-logits)[:, None]
         log_ratios = self.log_ratio(self.target.point(below, above))
         # Rounding can put the outermost quantiles on the very edge of the support.
@@ -87,12 +92,15 @@ def _analyse(target: Family, proposal: Family) -> np.ndarray:
         raise InputError("a distribution's log density returned a NaN")
     # Far out a log density may underflow, and at an end both may be infinite. Neither says anything.
     vanished = (reference == -np.inf) & (density > -np.inf)
-    if target.mass(points[:-1], points[1:])[vanished[:-1] & vanished[1:]].sum() > 1e-12:
+    if target.mass(points[:-1], points[1:])[vanished[:-1] & vanished[1:]].sum() > _NEGLIGIBLE_MASS:
         raise OutsideSupportError
     inside = (points > points[0]) & (points < points[-1])
-    usable = np.isfinite(reference) | (vanished & ~inside & (density > -30))
+    usable = np.isfinite(reference) | (vanished & ~inside & (density > _NEGLIGIBLE_LOG_DENSITY))
     points, values = points[usable], log_ratio(points[usable])
-    noise = 1e-12 + 1e-14 * np.nan_to_num(np.abs(density) + np.abs(reference), posinf=0)[usable]
+    noise = (
+        _ABSOLUTE_NOISE
+        + _RELATIVE_NOISE * np.nan_to_num(np.abs(density) + np.abs(reference), posinf=0)[usable]
+    )
     rises = np.diff(values)
     moves = np.flatnonzero(np.abs(rises) > noise[1:] + noise[:-1])
     if not len(moves):
@@ -103,9 +111,10 @@ def _analyse(target: Family, proposal: Family) -> np.ndarray:
     knots = np.concatenate([points[:1], inner, points[-1:]])
     heights = log_ratio(knots)
     for end, outward in ((0, -rises[1::-1]), (-1, rises[-2:])):
-        if open_ends[end] and outward[1] > max(2 * noise[end], 1e-9):
+        if open_ends[end] and outward[1] > max(2 * noise[end], _MARGIN_NATS):
             # The points double their distance, so rises that shrink add up to a finite limit.
-            heights[end] += 3 * outward[1] if outward[1] < 0.75 * outward[0] else np.inf
+            rest = outward[1] * _SHRINKING / (1 - _SHRINKING)
+            heights[end] += rest if outward[1] < _SHRINKING * outward[0] else np.inf
     peaks = np.arange(int(up[0]), len(knots), 2)
     starts, ends = knots[np.maximum(peaks - 1, 0)], knots[np.minimum(peaks + 1, len(knots) - 1)]
     return np.stack([starts, knots[peaks], ends, heights[peaks] + _MARGIN_NATS])
@@ -116,8 +125,11 @@ def _zoom(
 ) -> np.ndarray:
     """The maximum of ``sign * function`` in each bracket. It may be a kink or the edge of a jump."""
     columns = np.arange(len(low))
-    for _ in range(12):
-        points = np.linspace(low, high, 65)
+    for _ in range(_ZOOMS):
+        points = np.linspace(low, high, _ZOOM_CELLS + 1)
         best = (sign * function(points)).argmax(axis=0)
-        low, high = points[np.maximum(best - 1, 0), columns], points[np.minimum(best + 1, 64), columns]
+        low, high = (
+            points[np.maximum(best - 1, 0), columns],
+            points[np.minimum(best + 1, _ZOOM_CELLS), columns],
+        )
     return points[best, columns]

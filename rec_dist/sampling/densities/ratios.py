@@ -1,7 +1,8 @@
 """The density ratio ``r`` of a target to a proposal, and the pairs for which it has a closed form.
 
 A level ``h`` has a *width*, the proposal's mass where ``r ≥ h``, and a *residual*, the target's mass that
-lies above the level: ``E[max(r - h, 0)]`` under the proposal. The thesis calls them ``w_P`` and ``S``.
+lies above the level: ``E[max(r - h, 0)]`` under the proposal. The thesis calls them ``w_P`` (definition
+3.1.1) and ``S``.
 """
 
 import copy

@@ -1,4 +1,4 @@
-"""The shrink function of GPRS: the solution of ``level' = residual(level)`` from ``level(0) = 0``.
+"""The shrink function of GPRS (section 4.2.3): it solves ``level' = residual(level)`` from ``level(0) = 0``.
 
 The residual is convex. It is replaced by chords, on each of which the equation is linear and is solved
 exactly. Chords are split until they are so close that the sample's total variation error is below 1e-5.
@@ -12,9 +12,13 @@ from rec_dist.errors import InputError
 from rec_dist.sampling.densities.distributions import quietly
 from rec_dist.sampling.densities.ratios import Ratio
 
-_TOLERANCE = 2e-6
+_TOLERANCE = 2e-6  # Of a chord, times the root of its residual. The errors then add up to less than 1e-5.
+_RELATIVE_TOLERANCE = 0.02  # Of a chord, where the residual is so small that the other would allow anything.
+_LARGEST_REST = 1e-7  # The target's mass that may lie above the highest level.
+_SPLIT_CAUTION = 1.2  # A chord's error falls as the square of its parts. This many more spare most a round.
+_MOST_PARTS = 32  # In one round, since a kink would ask for far too many.
 _SMALLEST_RESIDUAL = 1e-10  # The chance of outlasting the last level, which is then held.
-_MAX_LOG_LEVEL = 690.0
+_MAX_LOG_LEVEL = 690.0  # float64 ends at e^709.
 _ROUNDS = 8
 
 
@@ -42,7 +46,7 @@ def solve_shrink(ratio: Ratio) -> Shrink:
     top = np.exp(min(ratio.log_bound, _MAX_LOG_LEVEL))
     first = np.concatenate([2.0 ** np.arange(-4, np.log2(top) - 1), top * (1 - 2.0 ** -np.arange(1, 40))])
     levels, residuals = np.append(0, first), np.append(1, ratio.joint_residual(np.log(first)))
-    if residuals[-1] > 1e-7:
+    if residuals[-1] > _LARGEST_REST:
         raise InputError(
             f"the density ratio is often above 2^{np.log2(top):.0f}; use bnb-gprs on each dimension"
         )
@@ -57,9 +61,9 @@ def solve_shrink(ratio: Ratio) -> Shrink:
         error = (residuals[chords] + residuals[chords + 1]) / 2 - middle
         # A chord matters in proportion to the chance of getting that far, which is the residual.
         size = np.maximum(residuals[chords + 1], _SMALLEST_RESIDUAL)
-        allowed = np.minimum(_TOLERANCE * np.sqrt(size), 0.02 * size)
+        allowed = np.minimum(_TOLERANCE * np.sqrt(size), _RELATIVE_TOLERANCE * size)
         parts = np.ones(len(unchecked), int)
-        wanted = np.clip(np.ceil(1.2 * np.sqrt(np.abs(error) / allowed)), 2, 32)
+        wanted = np.clip(np.ceil(_SPLIT_CAUTION * np.sqrt(np.abs(error) / allowed)), 2, _MOST_PARTS)
         parts[chords] = np.where((error > allowed) & (residuals[chords] > _SMALLEST_RESIDUAL), wanted, 1)
         parent = np.repeat(np.arange(len(parts)), parts)
         share = (np.arange(len(parent)) - (np.cumsum(parts) - parts)[parent]) / parts[parent]

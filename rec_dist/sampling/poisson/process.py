@@ -3,9 +3,12 @@
 Arrivals come in batches. A batch's duration is one gamma variate, and the times within it are normalised
 sums of exponentials, which are independent of their total. So a search can pass over a batch without drawing
 its times. Only the encoder needs times: a candidate's location depends on its index alone.
+
+The process is that of section 4.1.2. A counter-based generator does the work of section 4.4.2's folded seeds.
 """
 
 import bisect
+import math
 from typing import Any
 
 import numpy as np
@@ -19,7 +22,17 @@ DIMENSION_SHIFT = np.uint64(50)
 """A position holds the dimension above a quarter of the index."""
 MAX_INDEX = 1 << 52
 _FIRST_BATCH = 256
+"""NumPy takes hardly longer over this many candidates than over one."""
 _FULL_BATCH_WORDS = 1 << 18
+"""Enough to hide the cost of a call to the device, and few enough to hear of a new bound soon."""
+
+
+def tail_margin(count: int) -> float:
+    """How far a sum of so many waits, or a count with this mean, strays with a chance below 1e-20.
+
+    It is twelve standard deviations, and more for the heavier tails of a small count.
+    """
+    return 12 * math.sqrt(count) + 60
 
 
 def candidate_uniforms(seed: int, stream: Any, thread: Any, quads: np.ndarray, dimensions: int) -> np.ndarray:

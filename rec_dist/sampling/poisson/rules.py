@@ -30,7 +30,7 @@ class Rule:
 
 @dataclass(frozen=True)
 class Rejection(Rule):
-    """The first arrival with ``uniform < r / M``."""
+    """The first arrival with ``uniform < r / M`` (section 4.2.1; its runtime is theorem 4.2.1)."""
 
     log_bound: float
 
@@ -46,7 +46,7 @@ class Rejection(Rule):
 
 @dataclass(frozen=True)
 class AStar(Rule):
-    """The arrival with the least ``time / r``."""
+    """The arrival with the least ``time / r`` (section 4.2.2; runtime and code: theorems 4.2.2 and 4.2.4)."""
 
     log_bound: float
 
@@ -64,7 +64,7 @@ class AStar(Rule):
 
 @dataclass(frozen=True)
 class Greedy(Rule):
-    """GPRS: the first arrival with ``r ≥ shrink(time)``."""
+    """GPRS: the first arrival with ``r ≥ shrink(time)`` (section 4.2.3; theorems 4.2.6 and 4.2.7)."""
 
     shrink: Shrink
 

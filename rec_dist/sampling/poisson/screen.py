@@ -17,7 +17,7 @@ from rec_dist.sampling.poisson.process import DIMENSION_SHIFT
 from rec_dist.sampling.randomness import philox
 
 _TABLE_BITS = 16  # The table should stay in a CPU's second cache.
-_LEAST_CELL_BITS = 10
+_LEAST_CELL_BITS = 10  # Coarser cells give bounds so loose that too many candidates survive.
 _ROUNDING = 1e-4  # More than float32 can lose in a sum over every dimension.
 
 

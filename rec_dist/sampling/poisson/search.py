@@ -2,6 +2,9 @@
 
 The winner is the lowest key over all threads, and a bound only spares work. So the result is the same however
 late a bound arrives, and whichever worker runs which thread.
+
+These are the parallel samplers of section 4.2.4, whose runtimes are theorems 4.2.8 and 4.2.9. With
+``max_steps`` they are the step-limited ones of section 4.3.2.
 """
 
 import heapq
@@ -16,14 +19,15 @@ import numpy as np
 from rec_dist.errors import InputError
 from rec_dist.sampling.densities.distributions import Family, quietly
 from rec_dist.sampling.densities.ratios import LineRatio, Ratio
-from rec_dist.sampling.poisson.process import Process, candidate_uniforms, full_batch
+from rec_dist.sampling.poisson.process import Process, candidate_uniforms, full_batch, tail_margin
 from rec_dist.sampling.poisson.rules import Rule
 
 if TYPE_CHECKING:
     from rec_dist.sampling.poisson.screen import Screen
 
 _SLACK_NATS = 1e-9  # A restarted thread must find again the very key that it published.
-_NEGLIGIBLE_NATS = -1e29
+_NEGLIGIBLE_NATS = -1e29  # Above the screen's stand-in for a ratio of zero, so that those are passed over.
+_BOUND_TOLERANCE_NATS = 1e-6  # Far above rounding, and far below a bias that could be measured.
 
 
 class Arrival(NamedTuple):
@@ -75,7 +79,7 @@ class Search:
         """Times between which arrival number ``max_steps`` falls, but for a chance below 1e-20."""
         if self.max_steps is None:
             return math.inf, math.inf
-        margin = 12 * math.sqrt(self.max_steps) + 50
+        margin = tail_margin(self.max_steps)
         return max(self.max_steps - margin, 0), self.max_steps + margin
 
     @cached_property
@@ -169,7 +173,7 @@ def check_log_ratios(log_ratios: np.ndarray, log_bound: float | np.ndarray) -> N
     """A wrong bound or a NaN would bias the sample without a sign."""
     if np.isnan(log_ratios).any():
         raise InputError("a distribution's log density returned a NaN")
-    if (excess := np.max(log_ratios - log_bound, initial=0)) > 1e-6:
+    if (excess := np.max(log_ratios - log_bound, initial=0)) > _BOUND_TOLERANCE_NATS:
         raise InputError(
             f"the density ratio exceeds its bound by {excess / math.log(2):.3g} bits; "
             "use astar with a larger bound_bits"

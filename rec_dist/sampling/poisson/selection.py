@@ -1,4 +1,7 @@
-"""Rejection sampling, A* and GPRS over whole samples, and their codes: a thread and an index within it."""
+"""Rejection sampling, A* and GPRS over whole samples, and their codes: a thread and an index within it.
+
+The index takes the zeta code of lemma A.1.1. The budget for an ``epsilon`` is that of corollary 4.3.1.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +16,7 @@ from rec_dist.sampling.densities.distributions import Categorical, Family
 from rec_dist.sampling.densities.pairs import joint_ratio
 from rec_dist.sampling.densities.ratios import BoundedRatio, LineRatio, Ratio
 from rec_dist.sampling.densities.shrink import solve_shrink
-from rec_dist.sampling.options import Layout, Options, Written
+from rec_dist.sampling.options import Contents, Options, Written
 from rec_dist.sampling.poisson import sorted_uniforms
 from rec_dist.sampling.poisson.process import MAX_DIMENSIONS, MAX_INDEX, candidate_uniforms
 from rec_dist.sampling.poisson.rules import AStar, Greedy, Rejection, Rule
@@ -25,24 +28,27 @@ Scanner = Callable[[Search], list[Scan]]
 RUNTIME_LIMITS = {"astar": 2**34, "gprs": 2**34, "rejection": 2**28, "rejection-sorted": 2**24}
 """The expected steps that a method accepts by default: a few minutes of one core, in one dimension."""
 _SCREEN_WORDS_BITS = 23  # About a second of NumPy, which is what compiling for the device costs.
-_SCREEN_DIMENSIONS = 1024
+_SCREEN_DIMENSIONS = 1024  # The screen keeps 4 kB or more for each, which must stay in a cache.
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _Admitted:
+    """A target whose search will end in reasonable time."""
+
     ratio: Ratio
     max_steps: int | None
     log2_runtime: float
 
 
-def _plan(target: Family, layout: Layout, options: Options) -> _Plan:
-    """Refuses a search that would not end in reasonable time."""
+def _admit(target: Family, contents: Contents, options: Options) -> _Admitted:
     if options.bound_bits is None:
-        ratio = joint_ratio(target, layout.proposal, layout.shape)
+        ratio = joint_ratio(target, contents.proposal, contents.shape)
     else:
         if isinstance(target, Categorical):
-            joint_ratio(target, layout.proposal, layout.shape)  # Checks that the proposal has its categories.
-        ratio = BoundedRatio(target, layout.proposal, layout.shape, options.bound_bits * math.log(2))
+            joint_ratio(
+                target, contents.proposal, contents.shape
+            )  # Checks that the proposal has its categories.
+        ratio = BoundedRatio(target, contents.proposal, contents.shape, options.bound_bits * math.log(2))
     infinity_bits, budget_bits, max_steps = ratio.log_bound / math.log(2), math.inf, options.max_steps
     if options.epsilon is not None:
         budget_bits = (ratio.kl_nats() / math.log(2) + 1) / options.epsilon
@@ -52,7 +58,7 @@ def _plan(target: Family, layout: Layout, options: Options) -> _Plan:
     limit_bits = math.log2(options.runtime_limit or RUNTIME_LIMITS[options.method])
     if min(infinity_bits, budget_bits) <= limit_bits:
         reachable = max_steps is not None and max_steps < MAX_INDEX
-        return _Plan(ratio, max_steps if reachable else None, min(infinity_bits, budget_bits))
+        return _Admitted(ratio, max_steps if reachable else None, min(infinity_bits, budget_bits))
     above = f"above the runtime_limit of 2^{limit_bits:.3g}"
     if budget_bits < infinity_bits:
         cause = f"the budget is 2^{budget_bits:.1f} steps, {above}"
@@ -84,36 +90,39 @@ def _mean_log2_index(options: Options) -> float:
     return max(options.information_bits - round(thread_bits, 6), 0) + 1
 
 
-def _samples(layout: Layout, seed: int, threads: np.ndarray, places: np.ndarray) -> np.ndarray:
-    streams = np.arange(layout.count)
-    uniforms = candidate_uniforms(seed, streams[:, None], threads[:, None], places // 4, layout.dimensions)
-    return layout.proposal.ppf(uniforms[streams, places % 4].reshape(layout.count, *layout.shape))
+def _samples(contents: Contents, seed: int, threads: np.ndarray, places: np.ndarray) -> np.ndarray:
+    streams = np.arange(contents.count)
+    uniforms = candidate_uniforms(seed, streams[:, None], threads[:, None], places // 4, contents.dimensions)
+    return contents.proposal.ppf(uniforms[streams, places % 4].reshape(contents.count, *contents.shape))
 
 
 def write(
-    writer: Writer, targets: Sequence[Family], layout: Layout, options: Options, scanner: Scanner
+    writer: Writer, targets: Sequence[Family], contents: Contents, options: Options, scanner: Scanner
 ) -> Written:
-    if layout.dimensions > MAX_DIMENSIONS:
+    if contents.dimensions > MAX_DIMENSIONS:
         raise InputError(
-            f"{options.method} takes up to {MAX_DIMENSIONS} dimensions, not {layout.dimensions}; use bnb-gprs"
+            f"{options.method} takes up to {MAX_DIMENSIONS} dimensions, not {contents.dimensions}; "
+            "use bnb-gprs"
         )
-    plans = {target: _plan(target, layout, options) for target in dict.fromkeys(targets)}
-    rates, found = _rates(options), np.zeros((3, layout.count), np.int64)
+    admitted = {target: _admit(target, contents, options) for target in dict.fromkeys(targets)}
+    rates, found = _rates(options), np.zeros((3, contents.count), np.int64)
     for stream, target in enumerate(targets):
         if stream == 0 or target is not targets[stream - 1]:
-            plan = plans[target]
-            rule = _rule(options.method, plan.ratio)
-            is_long = plan.log2_runtime + math.log2(layout.dimensions) >= _SCREEN_WORDS_BITS
-            screened = is_long and not isinstance(rule, Rejection) and layout.dimensions <= _SCREEN_DIMENSIONS
+            own = admitted[target]
+            rule = _rule(options.method, own.ratio)
+            is_long = own.log2_runtime + math.log2(contents.dimensions) >= _SCREEN_WORDS_BITS
+            screened = (
+                is_long and not isinstance(rule, Rejection) and contents.dimensions <= _SCREEN_DIMENSIONS
+            )
         search = Search(
-            plan.ratio,
+            own.ratio,
             rule,
-            layout.proposal,
-            layout.shape,
+            contents.proposal,
+            contents.shape,
             int(options.seed),
             stream,
             rates,
-            plan.max_steps,
+            own.max_steps,
             screened,
         )
         winner, steps = search.conclude(scanner(search))
@@ -123,16 +132,16 @@ def write(
         bits = sorted_uniforms.write(writer, places, options)
     else:
         bits = writer.zeta(places + 1, _mean_log2_index(options)) + writer.choices(threads, rates)
-    return Written(_samples(layout, options.seed, threads, places), step_counts, bits)
+    return Written(_samples(contents, options.seed, threads, places), step_counts, bits)
 
 
-def read(reader: Reader, layout: Layout, options: Options) -> np.ndarray:
-    if layout.dimensions > MAX_DIMENSIONS:
+def read(reader: Reader, contents: Contents, options: Options) -> np.ndarray:
+    if contents.dimensions > MAX_DIMENSIONS:
         raise CorruptError(MISMATCH)
     if options.method == "rejection-sorted":
-        places = sorted_uniforms.read(reader, layout.count, options)
+        places = sorted_uniforms.read(reader, contents.count, options)
     else:
-        places = reader.zeta(layout.count, _mean_log2_index(options), MAX_INDEX) - 1
-    threads = reader.choices(layout.count, _rates(options))
+        places = reader.zeta(contents.count, _mean_log2_index(options), MAX_INDEX) - 1
+    threads = reader.choices(contents.count, _rates(options))
     reader.finish()
-    return _samples(layout, options.seed, threads, places)
+    return _samples(contents, options.seed, threads, places)

@@ -1,4 +1,4 @@
-"""The sorted-uniform code of a rejection sampler's index.
+"""The sorted-uniform code of a rejection sampler's index (appendix A.4).
 
 It names the first power of two that covers the index, then the rank of the accepted uniform among that many.
 The rank is about ``2^KL`` where the index is about ``2^D∞``. The decoder draws those uniforms again, though
@@ -13,10 +13,10 @@ import numpy as np
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.sampling.coder import MISMATCH, Reader, Writer
 from rec_dist.sampling.options import Options
-from rec_dist.sampling.poisson.process import acceptance_uniforms
+from rec_dist.sampling.poisson.process import acceptance_uniforms, tail_margin
 
-_MAX_INDEX_BITS = 30
-_CHUNK = 1 << 16
+_MAX_INDEX_BITS = 30  # The decoder draws that many uniforms, which takes about a minute.
+_CHUNK = 1 << 16  # Uniforms in memory at a time.
 
 
 def _mean_log2_rank(options: Options) -> float:
@@ -39,7 +39,7 @@ def _rank(seed: int, stream: int, total: int, place: int) -> int:
 
 def _place(seed: int, stream: int, total: int, rank: int) -> int:
     # Only uniforms near rank / total can have that rank, so the others are counted and not kept.
-    margin = 12 * math.sqrt(rank) + 60
+    margin = tail_margin(rank)
     low, high = (rank - margin) / total, (rank + margin) / total
     places, values = [], []
     for start, uniforms in _chunks(seed, stream, total):

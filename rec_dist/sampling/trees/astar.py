@@ -1,4 +1,4 @@
-"""Branch-and-bound A*, for many elements at once.
+"""Branch-and-bound A*, for many elements at once (section 5.2.1; its runtime is theorem 5.2.1).
 
 Each element has a priority queue of the nodes whose bound could still beat its best key. If the ratio is
 unimodal and nodes split on samples, the child without the mode is always pruned and one branch remains.

@@ -1,4 +1,7 @@
-"""The branch-and-bound methods, which code every dimension of every sample by a search of its own."""
+"""The branch-and-bound methods, which code every dimension of every sample by a search of its own.
+
+Section 5.2.3 describes this, and the dyadic variants for ratios with several modes.
+"""
 
 import itertools
 import math
@@ -11,13 +14,13 @@ from rec_dist.sampling.coder import Reader, Writer
 from rec_dist.sampling.densities.distributions import Family, Parametric
 from rec_dist.sampling.densities.pairs import line_ratio
 from rec_dist.sampling.densities.ratios import LineRatio
-from rec_dist.sampling.options import Layout, Options, Written
+from rec_dist.sampling.options import Contents, Options, Written
 from rec_dist.sampling.trees import astar, gprs
 from rec_dist.sampling.trees.tree import MAX_DEPTH, MAX_TREE_BITS, Chosen, Tree
 
 METHODS = ("bnb-astar", "bnb-gprs", "dyadic-astar", "dyadic-gprs")
 _CHUNK = 16384  # Elements searched together, so that their state stays in the CPU's cache.
-_RESOLUTION = 2.0**-40
+_RESOLUTION = 2.0**-40  # A target this narrow still spans 4,096 values of float64.
 
 
 def stacked(targets: Sequence[Family], shape: tuple[int, ...]) -> Family | None:
@@ -29,17 +32,17 @@ def stacked(targets: Sequence[Family], shape: tuple[int, ...]) -> Family | None:
     return kind(*([np.broadcast_to(value, shape) for value in column] for column in columns))
 
 
-def _chunks(targets: Sequence[Family], layout: Layout) -> Iterator[tuple[LineRatio, np.ndarray]]:
+def _chunks(targets: Sequence[Family], contents: Contents) -> Iterator[tuple[LineRatio, np.ndarray]]:
     """Ratios, each with the elements that it is for."""
     runs = [(target, len(list(run))) for target, run in itertools.groupby(targets)]
-    if len(runs) > 1 and (together := stacked(targets, layout.shape)):
-        runs = [(together, layout.count)]
+    if len(runs) > 1 and (together := stacked(targets, contents.shape)):
+        runs = [(together, contents.count)]
     first = 0
     for target, count in runs:
-        size = count * layout.dimensions
+        size = count * contents.dimensions
         for start in range(0, size, _CHUNK):
             elements = np.arange(start, min(start + _CHUNK, size))
-            yield line_ratio(target, layout.proposal, (count, *layout.shape), elements), first + elements
+            yield line_ratio(target, contents.proposal, (count, *contents.shape), elements), first + elements
         first += size
 
 
@@ -71,12 +74,12 @@ def _tree(options: Options) -> Tree:
     return Tree(options.seed, dyadic=options.method.startswith("dyadic"))
 
 
-def write(writer: Writer, targets: Sequence[Family], layout: Layout, options: Options) -> Written:
-    chunks = list(_chunks(targets, layout))
+def write(writer: Writer, targets: Sequence[Family], contents: Contents, options: Options) -> Written:
+    chunks = list(_chunks(targets, contents))
     for ratio, _ in chunks:
         _check(ratio, options.method)
     search = astar.search if options.method.endswith("astar") else gprs.search
-    tree, chosen = _tree(options), Chosen.empty(layout.count * layout.dimensions)
+    tree, chosen = _tree(options), Chosen.empty(contents.count * contents.dimensions)
     for ratio, elements in chunks:
         found = search(ratio, tree, elements, MAX_DEPTH)
         if found is None:
@@ -86,10 +89,10 @@ def write(writer: Writer, targets: Sequence[Family], layout: Layout, options: Op
         for whole, part in zip(chosen, found, strict=True):
             whole[elements] = part
     point, bits = tree.write(writer, chosen, options.mean_log2_depth)
-    return Written(layout.element_proposals().point(*point), chosen.steps, bits)
+    return Written(contents.element_proposals().point(*point), chosen.steps, bits)
 
 
-def read(reader: Reader, layout: Layout, options: Options) -> np.ndarray:
-    point = _tree(options).read(reader, layout.count * layout.dimensions, options.mean_log2_depth)
+def read(reader: Reader, contents: Contents, options: Options) -> np.ndarray:
+    point = _tree(options).read(reader, contents.count * contents.dimensions, options.mean_log2_depth)
     reader.finish()
-    return layout.element_proposals().point(*point)
+    return contents.element_proposals().point(*point)

@@ -1,4 +1,4 @@
-"""Branch-and-bound GPRS, for many elements at once.
+"""Branch-and-bound GPRS, for many elements at once (section 5.2.2; its runtime is theorem 5.2.5).
 
 Solving the shrink equation for every element would cost far more than its search. So arrivals are drawn at
 their *levels* ``h = shrink(time)`` instead, where those in an interval of mass ``m`` come at the rate

@@ -2,6 +2,8 @@
 
 Every array has an entry for each *element*: one dimension of one sample, with a tree of its own. A node is an
 interval with one candidate in it. It splits at that candidate, or, in a dyadic tree, into equal masses.
+
+The splits are definitions 5.1.2 and 5.1.3, and the code is that of theorems 5.2.3 and 5.2.6.
 """
 
 from collections.abc import Callable
@@ -14,6 +16,7 @@ from rec_dist.sampling.coder import Reader, Writer
 from rec_dist.sampling.lanes import Purpose, lane, uniform_pairs
 
 MAX_DEPTH = 4096
+"""Twice the mean number of steps that theorem 5.2.1 allows at `MAX_TREE_BITS`."""
 MAX_TREE_BITS = 900
 """Masses are float64, which ends at 2^-1022."""
 

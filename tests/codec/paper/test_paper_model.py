@@ -65,9 +65,17 @@ def test_with_every_switch_off_only_a_sirens_weights_are_left():
     assert list(jax.eval_shape(network.initial_shared, 0)) == ["offset"]
 
 
-def test_a_toml_file_changes_its_base(tmp_path):
-    (tmp_path / "own.toml").write_text('base = "audio"\nhidden = [8, 8]\npositional = false\n')
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16-le", "utf-16-be"])
+def test_a_toml_file_changes_its_base(tmp_path, encoding):
+    text = "\ufeff" * ("16" in encoding) + 'base = "audio"\r\nhidden = [8, 8]\npositional = false # é\n'
+    (tmp_path / "own.toml").write_bytes(text.encode(encoding))
     assert load_config(tmp_path / "own.toml") == replace(CONFIGS["audio"], hidden=(8, 8), positional=False)
+
+
+def test_a_toml_file_in_another_encoding_is_refused(tmp_path):
+    (tmp_path / "own.toml").write_bytes("# é".encode("latin-1"))
+    with pytest.raises(InputError, match=r"own\.toml: .*save it as UTF-8"):
+        load_config(tmp_path / "own.toml")
 
 
 @pytest.mark.parametrize(

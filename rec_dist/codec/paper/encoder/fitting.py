@@ -1,4 +1,7 @@
-"""Fit posteriors, steer every block to its bits, and code the blocks with refinement between."""
+"""Fit posteriors, steer every block to its bits, and code the blocks with refinement between.
+
+These are sections 6.2.2 and 6.2.3 of the thesis.
+"""
 
 import math
 from collections.abc import Callable
@@ -24,9 +27,14 @@ Chooser = Callable[[np.ndarray, np.ndarray, int], np.ndarray]
 """From standardised posteriors (mean, log std) ``[items, rows, d]`` and a stream number, to their samples."""
 
 _BAND_BITS = 0.4
-_FAR_BITS = 4.0
 _MAX_BETA_MOVE = math.log(1.05)
+"""The authors': a block's β moves by 5% to hold its KL within 15.6 to 16 bits."""
+_FAR_BITS = 4.0
+"""Further from its band than this, a block's changes are not damped: it is on its way there."""
 _BETA_RANGE = 1e4
+"""A block that has no use for its bits would drive its β to zero, and could not come back."""
+_FINAL_PACE, _REFINING_PACE = 0.15, 0.2
+"""Of the learning rate. Larger steps leave noise in the posteriors, which costs bits when they are coded."""
 
 
 @dataclass(frozen=True)
@@ -140,7 +148,7 @@ class Fitter:
     def fit(self) -> None:
         steady = self.schedule.steps // 2
         self.advance(steady, (1.0, 1.0))
-        self.advance(self.schedule.steps - steady, (1.0, 0.15))
+        self.advance(self.schedule.steps - steady, (1.0, _FINAL_PACE))
 
     def code(self, choose: Chooser) -> None:
         """Fix one block of every row at a time, and let the rest make up for its sample."""
@@ -159,7 +167,7 @@ class Fitter:
                 self.state, name, means.reshape(latent.mean.shape), where.reshape(latent.mean.shape[1:])
             )
             if stream < len(rounds) - 1:
-                self.advance(self.schedule.steps_between_blocks, (0.2, 0.2))
+                self.advance(self.schedule.steps_between_blocks, (_REFINING_PACE, _REFINING_PACE))
 
 
 class AStarChooser:

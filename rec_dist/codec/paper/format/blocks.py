@@ -1,4 +1,7 @@
-"""Which latents share a block: the two permutations and next-fit packing. All of it is in integers."""
+"""Which latents share a block: the two permutations and next-fit packing. All of it is in integers.
+
+The packing is that of section 6.2.3 of the thesis, and the permutation across rows that of section 6.3.3.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 
 from rec_dist.codec.paper.format.network import Network
-from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, Level
+from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, LatentPrior
 from rec_dist.records import PARTS
 from rec_dist.sampling.randomness import permutation, random_words
 
@@ -31,11 +34,11 @@ def _column_order(name: str, columns: int) -> np.ndarray:
     return permutation(_SEED, 2 * PARTS.index(name), columns)
 
 
-def _block_edges(name: str, level: Level, bits: int) -> list[int]:
+def _block_edges(name: str, level: LatentPrior, bits: int) -> list[int]:
     return next_fit(level.kl_units[_column_order(name, len(level.kl_units))], bits * KL_UNITS_PER_BIT)
 
 
-def count_blocks(network: Network, levels: dict[str, Level], bits: int) -> dict[str, tuple[int, int]]:
+def count_blocks(network: Network, levels: dict[str, LatentPrior], bits: int) -> dict[str, tuple[int, int]]:
     """The rows of each level, and the blocks in each row."""
     return {
         name: (rows, len(_block_edges(name, levels[name], bits)) - 1)
@@ -66,7 +69,7 @@ class BlockPlan:
         return numbers
 
 
-def plan_blocks(network: Network, levels: dict[str, Level], bits: int) -> dict[str, BlockPlan]:
+def plan_blocks(network: Network, levels: dict[str, LatentPrior], bits: int) -> dict[str, BlockPlan]:
     """Permute within rows, and each column across rows, so that busy and flat patches share blocks."""
     plans = {}
     for name, (rows, columns) in network.shapes.items():
@@ -85,6 +88,6 @@ def coding_order(plans: dict[str, BlockPlan]) -> Iterator[tuple[int, str, np.nda
     return ((stream, *block) for stream, block in enumerate(rounds))
 
 
-def from_standard(values: np.ndarray, level: Level, sources: np.ndarray) -> np.ndarray:
+def from_standard(values: np.ndarray, level: LatentPrior, sources: np.ndarray) -> np.ndarray:
     columns = sources % len(level.mean)
     return level.mean[columns] + np.exp(level.log_std[columns].astype(np.float64)) * values

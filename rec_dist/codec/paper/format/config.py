@@ -1,5 +1,6 @@
 """The settings of a ``paper`` prior: the authors' five, two narrow ones, or a user's own."""
 
+import codecs
 import math
 import tomllib
 from collections.abc import Mapping
@@ -188,12 +189,23 @@ def _with_tuples(value: Any) -> Any:
     return tuple(map(_with_tuples, value)) if isinstance(value, list) else value
 
 
+def _read_text(path: Path) -> str:
+    """Editors and shells on Windows start a file with a byte-order mark, and some write UTF-16."""
+    data = path.read_bytes()
+    try:
+        return data.decode(
+            "utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
+        )
+    except UnicodeDecodeError as error:
+        raise InputError("is not text in a known encoding; save it as UTF-8") from error
+
+
 def load_config(name: str | Path) -> PaperConfig:
     """A named configuration, or a TOML file of fields that change the one named by its ``base``."""
     if isinstance(name, str) and name in CONFIGS:
         return CONFIGS[name]
     try:
-        values = tomllib.loads(Path(name).read_text(encoding="utf-8"))
+        values = tomllib.loads(_read_text(Path(name)))
         base = values.pop("base", "kodak")
         if not isinstance(base, str) or base not in CONFIGS:
             raise InputError(f"base must be one of {', '.join(CONFIGS)}, not {base!r}")

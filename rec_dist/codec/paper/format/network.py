@@ -1,4 +1,4 @@
-"""The RECOMBINER network: from latents to samples.
+"""The RECOMBINER network: from latents to samples (section 6.3 of the thesis).
 
 An item's latents are one matrix for each level, ``[rows, columns]``. A row of ``tile`` or ``group`` is a
 weight latent. A row of ``patch`` is a weight latent followed by the patch's positional latents.

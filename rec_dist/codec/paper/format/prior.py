@@ -15,9 +15,10 @@ from rec_dist.prior import Prior
 
 FORMAT = 1
 KL_UNITS_PER_BIT = 4096
+"""Fine enough for a block of thousands of latents that each carry almost nothing."""
 
 
-class Level(NamedTuple):
+class LatentPrior(NamedTuple):
     """For each column of a level: its prior, and what the training items' posteriors were like."""
 
     mean: np.ndarray
@@ -31,7 +32,7 @@ class Level(NamedTuple):
 class PaperModel:
     config: PaperConfig
     shared: Shared
-    levels: dict[str, Level]
+    levels: dict[str, LatentPrior]
     beta: float
     """The weight of a nat against the mean squared error of one training item."""
 
@@ -66,7 +67,9 @@ def from_prior(prior: Prior) -> PaperModel:
             for name, value in jax.eval_shape(network.initial_shared, 0).items()
         }
         levels = {
-            name: Level(*(_array(prior, f"{name}.{field}", (columns,)) for field in Level._fields))
+            name: LatentPrior(
+                *(_array(prior, f"{name}.{field}", (columns,)) for field in LatentPrior._fields)
+            )
             for name, (_, columns) in network.shapes.items()
         }
     except KeyError as error:

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 
 FREQUENCY = 30.0
+"""The authors': every hidden layer is ``sin(30 x)``."""
+_FOURIER_RATIO = 2.2
+"""Between one frequency and the next. It is not 2, so that no feature is a harmonic of another."""
 
 
 def layer_sizes(widths: Sequence[int]) -> list[int]:
@@ -34,7 +37,7 @@ def fourier_features(patch: Sequence[int], count: int) -> np.ndarray:
     phases = []
     for axis, length in enumerate(patch):
         pairs = len(range(axis, count // 2, len(patch)))
-        highest = max(min(length / 4, 0.5 * 2.2 ** (pairs - 1)), 0.5)
+        highest = max(min(length / 4, 0.5 * _FOURIER_RATIO ** (pairs - 1)), 0.5)
         phases += [
             2 * np.pi * cycles * positions[axis] / length for cycles in np.geomspace(0.5, highest, pairs)
         ]

@@ -1,4 +1,7 @@
-"""Training a ``paper`` prior: rounds of posterior fitting, the prior update and a step of β."""
+"""Training a ``paper`` prior: rounds of posterior fitting, the prior update and a step of β.
+
+This is section 6.2.1 of the thesis.
+"""
 
 import math
 from collections.abc import Callable
@@ -11,11 +14,16 @@ from rec_dist.codec.common.hierarchy import Statistics, mean_kl_nats, merge_stat
 from rec_dist.codec.paper.format.blocks import BLOCK_BITS, count_blocks
 from rec_dist.codec.paper.format.config import PaperConfig
 from rec_dist.codec.paper.format.network import Network
-from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, Level, PaperModel
+from rec_dist.codec.paper.format.prior import KL_UNITS_PER_BIT, LatentPrior, PaperModel
 from rec_dist.codec.paper.training.shard import Priors, initial_priors
 from rec_dist.errors import RecDistError
 
-Call = Callable[..., list[Any]]
+_MOST_KL_BITS = 64
+"""For one latent. It fills any block alone, and the limit keeps the integers small."""
+_LOG_SCALE_RANGE, _HALVINGS = (-12.0, 12.0), 24
+"""For the factor on the KLs: wide enough for a prior that is far from its budget, and exact to 1e-6."""
+
+CallShards = Callable[..., list[Any]]
 """Calls a method of every ``PaperShard``."""
 
 
@@ -46,7 +54,7 @@ def steer_beta(beta: float, kl: float, budget: float, config: PaperConfig) -> fl
 
 
 def train(
-    call: Call, config: PaperConfig, bits_per_position: float, report: Callable[[Round], None]
+    call: CallShards, config: PaperConfig, bits_per_position: float, report: Callable[[Round], None]
 ) -> PaperModel:
     network = Network(config, config.whole)
     positions = math.prod(config.extent(config.whole))
@@ -75,7 +83,7 @@ def train(
     return PaperModel(config, call("shared")[0], planned, beta)
 
 
-def _run_together(call: Call, batches: list[int], pace: float) -> None:
+def _run_together(call: CallShards, batches: list[int], pace: float) -> None:
     summed = None
     for batch in batches:
         gradients = [gradient for gradient in call("exchange", summed, batch, pace) if gradient is not None]
@@ -85,26 +93,26 @@ def _run_together(call: Call, batches: list[int], pace: float) -> None:
 
 def _levels_within(
     network: Network, statistics: dict[str, Statistics], priors: Priors, budget_bits: float
-) -> dict[str, Level]:
+) -> dict[str, LatentPrior]:
     """Scale the mean KLs so that their blocks fill the budget, since next-fit leaves room in every block."""
     kl_bits = {
         name: np.maximum(mean_kl_nats(statistics[name], *priors[name]), 0) / math.log(2) for name in priors
     }
 
-    def scaled(log_scale: float) -> dict[str, Level]:
+    def scaled(log_scale: float) -> dict[str, LatentPrior]:
         return {
-            name: Level(
+            name: LatentPrior(
                 *priors[name],
                 sums.log_std / sums.rows,
-                np.rint(np.minimum(kl_bits[name] * math.exp(log_scale), 64) * KL_UNITS_PER_BIT).astype(
-                    np.int32
-                ),
+                np.rint(
+                    np.minimum(kl_bits[name] * math.exp(log_scale), _MOST_KL_BITS) * KL_UNITS_PER_BIT
+                ).astype(np.int32),
             )
             for name, sums in statistics.items()
         }
 
-    low, high = -12.0, 12.0
-    for _ in range(24):
+    low, high = _LOG_SCALE_RANGE
+    for _ in range(_HALVINGS):
         middle = (low + high) / 2
         blocks = sum(map(math.prod, count_blocks(network, scaled(middle), BLOCK_BITS).values()))
         low, high = (middle, high) if blocks * BLOCK_BITS <= budget_bits else (low, middle)
