@@ -4,7 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from rec_dist.errors import InputError, RecDistError
 from rec_dist.sampling.blocks.astar import merge_threads, prepare_search
 from rec_dist.sampling.codes import Code, encode, parse_options
 from rec_dist.sampling.densities.distributions import Distribution
-from rec_dist.sampling.options import Options
+from rec_dist.sampling.options import Keywords, Options
 from rec_dist.sampling.poisson.search import Scan, Search
 
 _ACTORS_PER_CORE = 4  # Each is a process with its own memory, and more of them gain nothing.
@@ -180,7 +180,7 @@ class SamplerPool:
         method: str,
         seed: int,
         many: bool,
-        options: dict[str, Any],
+        options: Keywords,
     ) -> Code:
         if "threads" not in options and "rates" not in options:
             options = {"threads": self.threads, "rates": self._rates, **options}
@@ -195,7 +195,7 @@ class SamplerPool:
         proposal: Distribution,
         method: str = "astar",
         seed: int = 0,
-        **options: Any,
+        **options: Unpack[Keywords],
     ) -> Code:
         """Decode with the pool's ``threads`` and ``rates``. Methods without threads run in this process."""
         return self._encode([target], proposal, method, seed, False, options)
@@ -206,7 +206,7 @@ class SamplerPool:
         proposal: Distribution,
         method: str = "astar",
         seed: int = 0,
-        **options: Any,
+        **options: Unpack[Keywords],
     ) -> Code:
         """The whole pool works on one sample after another."""
         return self._encode(targets, proposal, method, seed, True, options)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from rec_dist.errors import CorruptError, InputError
 from rec_dist.sampling import dither
 from rec_dist.sampling.coder import MISMATCH, Reader, Writer
 from rec_dist.sampling.densities.distributions import Distribution, Family, as_family, common_shape, quietly
-from rec_dist.sampling.options import Contents, Options
+from rec_dist.sampling.options import Contents, Keywords, Options
 from rec_dist.sampling.poisson import selection
 from rec_dist.sampling.poisson.search import scan_here
 from rec_dist.sampling.trees import dimensionwise
@@ -44,7 +44,7 @@ class Code:
     sample_steps: np.ndarray
 
 
-def parse_options(method: str, seed: int, settings: dict[str, Any]) -> Options:
+def parse_options(method: str, seed: int, settings: Keywords) -> Options:
     if method not in METHODS:
         raise InputError(f"unknown method {method!r}; the methods are {', '.join(METHODS)}")
     options = Options(method, seed, **settings)
@@ -140,11 +140,15 @@ def _decode(data: bytes, proposal: Distribution, options: Options, *, many: bool
 
 
 def encode_sample(
-    target: Distribution, proposal: Distribution, method: str = "astar", seed: int = 0, **options: Any
+    target: Distribution,
+    proposal: Distribution,
+    method: str = "astar",
+    seed: int = 0,
+    **options: Unpack[Keywords],
 ) -> Code:
     """Draw a sample of ``target``, and code it for a decoder that knows only ``proposal`` and the seed.
 
-    ``method`` is one of `METHODS`, and ``options`` are the fields of `Options`. Samples that should be
+    ``method`` is one of `METHODS`, and `Keywords` explains the ``options``. Samples that should be
     independent need different seeds, or one call of `encode_samples`.
 
     >>> from rec_dist.sampling import Gaussian
@@ -156,7 +160,7 @@ def encode_sample(
 
 
 def decode_sample(
-    data: bytes, proposal: Distribution, method: str = "astar", seed: int = 0, **options: Any
+    data: bytes, proposal: Distribution, method: str = "astar", seed: int = 0, **options: Unpack[Keywords]
 ) -> Any:
     """The sample that `encode_sample` drew, given the same proposal, method, seed and options."""
     return _decode(data, proposal, parse_options(method, seed, options), many=False)[0]
@@ -167,14 +171,14 @@ def encode_samples(
     proposal: Distribution,
     method: str = "astar",
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[Keywords],
 ) -> Code:
     """One independent sample of each target, all in one stream, so that none pays for padding."""
     return encode(targets, proposal, parse_options(method, seed, options), many=True)
 
 
 def decode_samples(
-    data: bytes, proposal: Distribution, method: str = "astar", seed: int = 0, **options: Any
+    data: bytes, proposal: Distribution, method: str = "astar", seed: int = 0, **options: Unpack[Keywords]
 ) -> np.ndarray:
     """The samples that `encode_samples` drew, along the first axis."""
     return _decode(data, proposal, parse_options(method, seed, options), many=True)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,32 +17,41 @@ MAX_THREADS = 1 << 16
 MAX_RUNTIME = 1 << 44
 
 
+class Keywords(TypedDict, total=False):
+    """Of `encode_sample` and its kin. Both ends must agree on the first four. A decoder ignores the rest."""
+
+    threads: int | None
+    """Superposed Poisson processes, for ``astar``, ``gprs`` and ``rejection``. One, or one for each rate."""
+    rates: Sequence[float] | None
+    """The threads' relative speeds; equal by default."""
+    information_bits: float
+    """An estimate of the mean KL divergence of a sample (of a dimension, for the tree searches)."""
+    scale: ArrayLike | None
+    """The target's width for ``dither``, and its standard deviation for ``layered-dither``."""
+    max_steps: int | None
+    """Stop ``astar`` or ``gprs`` after this many candidates. The sample is then approximate."""
+    epsilon: float | None
+    """Set ``max_steps`` so that the sample is within this total variation distance of the target."""
+    bound_bits: float | None
+    """An upper bound on ``lb r``, for ``astar`` and rejection. The target then needs only ``logpdf``."""
+    runtime_limit: float | None
+    """The most steps that a search may expect to take, in place of its method's default."""
+
+
 @dataclass(frozen=True)
 class Options:
-    """The keyword arguments of `encode_sample` and `decode_sample`.
-
-    Both ends must agree on the fields down to ``scale``. The decoder ignores the rest.
-    """
+    """The method, the seed and the `Keywords`, with their defaults, and checked."""
 
     method: str = "astar"
     seed: int = 0
     threads: int | None = None
-    """Superposed Poisson processes, for ``astar``, ``gprs`` and ``rejection``. One, or one for each rate."""
     rates: Sequence[float] | None = None
-    """The threads' relative speeds; equal by default."""
     information_bits: float = 4.0
-    """An estimate of the mean KL divergence of a sample (of a dimension, for the tree searches)."""
     scale: ArrayLike | None = None
-    """The target's width for ``dither``, and its standard deviation for ``layered-dither``."""
-
     max_steps: int | None = None
-    """Stop ``astar`` or ``gprs`` after this many candidates. The sample is then approximate."""
     epsilon: float | None = None
-    """Set ``max_steps`` so that the sample is within this total variation distance of the target."""
     bound_bits: float | None = None
-    """An upper bound on ``lb r``, for ``astar`` and rejection. The target then needs only ``logpdf``."""
     runtime_limit: float | None = None
-    """The most steps that a search may expect to take, in place of its method's default."""
 
     def __post_init__(self) -> None:
         check_unsigned("seed", self.seed, 64)

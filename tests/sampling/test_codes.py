@@ -3,6 +3,7 @@
 import doctest
 import json
 import math
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +27,7 @@ from rec_dist.sampling import (
     encode_samples,
 )
 from rec_dist.sampling.coder import MAX_INTEGER, Reader, Writer
+from rec_dist.sampling.options import Keywords, Options
 
 STANDARD = Gaussian(0, 1)
 GOLDEN = json.loads(Path(__file__).with_name("golden.json").read_text())
@@ -209,3 +211,7 @@ def test_bad_distributions_and_arguments_are_refused(make):
 def test_the_docstring_example_runs():
     result = doctest.testmod(codes)
     assert result.attempted and not result.failed
+
+
+def test_the_typed_keywords_are_the_options():
+    assert ["method", "seed", *Keywords.__annotations__] == [field.name for field in fields(Options)]
