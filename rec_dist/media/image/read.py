@@ -1,16 +1,14 @@
-"""Read still images at their full depth, upright, with their colour description."""
+"""Read still images at their full depth, upright, with their tags."""
 
 import io
 import logging
 import re
 import struct
 import warnings
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from PIL import Image
@@ -18,20 +16,16 @@ from PIL import Image
 from rec_dist.errors import InputError
 from rec_dist.limits import check_shape
 from rec_dist.media.array.read import ArraySource
-from rec_dist.media.base import Metadata, Source, pack_blob, reading
-from rec_dist.media.image import png
+from rec_dist.media.base import Source, reading
+from rec_dist.media.image import file_tags, png
+from rec_dist.media.image.indexed import PaletteSource
+from rec_dist.media.image.tags import Tags
 
 # Not every format that Pillow knows: it cuts some to 8 bits unasked, and hands EPS to Ghostscript.
 _PILLOW_FORMATS = ("JPEG", "GIF", "WEBP", "AVIF", "BMP", "DIB", "PPM", "JPEG2000", "QOI", "PCX", "TGA")
 MAX_LOADED_PIXELS = 2**30
 _MAX_DEFLATE_RATIO = 1032
-_ORIENTATION_TAG = 274
-_MAX_PROFILE_BYTES = 16 << 20
-_SRGB_CHUNKS = {
-    "gAMA": (45455,),
-    "cHRM": (31270, 32900, 64000, 33000, 30000, 60000, 15000, 6000),
-}
-EXIF_NOTE = "EXIF and XMP tags (camera, date, place) are not kept"
+_PNG_PALETTE = 3
 
 # Without a handler, libpng's remarks on harmless quirks would be printed.
 logging.getLogger("imagecodecs").addHandler(logging.NullHandler())
@@ -49,9 +43,11 @@ class Picture:
     peak: float | None = None
     """None for the whole range of an integer type."""
     orientation: int = 1
-    profile: bytes | None = None
-    fields: dict[str, Any] = field(default_factory=dict)
-    notes: tuple[str, ...] = ()
+    tags: Tags = field(default_factory=Tags)
+    palette: np.ndarray | None = None
+    """``[colours, 3 or 4]``, if the pixels are indices."""
+    indexed_tags: Tags | None = None
+    """Those of the indices, if they are not those of the colours."""
 
 
 def open_image(path: Path, file_format: str) -> Source:
@@ -62,19 +58,19 @@ def open_image(path: Path, file_format: str) -> Source:
         "picture": read_with_pillow,
     }
     with reading(path, "an image"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About damaged tags, which are not kept anyway.
+        warnings.simplefilter("ignore")  # Pillow's, about damaged tags. Those get a note.
         return picture_source(decoders[file_format](path, path.read_bytes()))
 
 
-def picture_source(picture: Picture) -> Source:
-    pixels = _upright(picture.pixels, picture.orientation)
+def picture_source(picture: Picture, notes: Sequence[str] = ()) -> Source:
+    pixels, tags = _upright(picture.pixels, picture.orientation), picture.tags.upright(picture.orientation)
     pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
-    metadata = image_metadata(picture.fields, picture.profile)
-    return ArraySource(pixels, "the image", "image", metadata, picture.notes, picture.peak)
-
-
-def image_metadata(fields: dict[str, Any], profile: bytes | None) -> Metadata:
-    return Metadata(fields, {"icc": pack_blob(profile)} if profile else {})
+    if picture.palette is None:
+        return ArraySource(
+            pixels, "the image", "image", tags.metadata(), [*notes, *tags.notes()], peak=picture.peak
+        )
+    indexed_tags = picture.indexed_tags.upright(picture.orientation) if picture.indexed_tags else tags
+    return PaletteSource(pixels, picture.palette, tags, indexed_tags, notes)
 
 
 def check_loadable(path: Path, height: int, width: int) -> None:
@@ -95,13 +91,6 @@ def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
     return pixels[::-1] if orientation in (3, 4, 7, 8) else pixels
 
 
-def _orientation(image: Image.Image) -> int:
-    try:
-        return image.getexif().get(_ORIENTATION_TAG, 1)
-    except (SyntaxError, ValueError, OSError, struct.error):
-        return 1  # Viewers show a picture with damaged tags as it is stored.
-
-
 def _read_png(path: Path, data: bytes) -> Picture:
     import imagecodecs
 
@@ -114,29 +103,16 @@ def _read_png(path: Path, data: bytes) -> Picture:
         raise InputError(f"{path}: claims {width}×{height} pixels, more than its data can fill")
     if "acTL" in chunks and struct.unpack_from(">I", chunks["acTL"])[0] > 1:
         raise AnimatedError(f"{path}: an animated PNG is a video, not an image")
+    tags = file_tags.of_png(data)
+    if colour_type == _PNG_PALETTE:
+        if len(chunks.get("PLTE", b"")) < 3:
+            raise InputError(f"{path}: the PNG has no palette for its indices")
+        indices = imagecodecs.png_decode(png.indices_as_grey(data)) >> (8 - bits)
+        return Picture(indices, None, tags.orientation, tags, png.palette(chunks))
     pixels, peak = imagecodecs.png_decode(data), None
     if colour_type == 0 and bits < 8 and pixels.ndim == 2:
         pixels, peak = pixels >> (8 - bits), 2**bits - 1
-    profile = None
-    if "iCCP" in chunks:
-        compressed = bytes(chunks["iCCP"]).partition(b"\0")[2][1:]
-        with suppress(zlib.error):  # Viewers ignore a damaged profile too.
-            profile = zlib.decompressobj().decompress(compressed, _MAX_PROFILE_BYTES)
-    described = ("cICP",) if profile or "sRGB" in chunks else png.COLOUR_CHUNKS
-    fields = {
-        name: chunks[name].hex() for name in described if name in chunks and not _is_srgb(name, chunks[name])
-    }
-    if "eXIf" not in chunks:
-        return Picture(pixels, peak, 1, profile, fields)
-    tagged = Image.new("1", (1, 1))  # Pillow would decode the whole file again to reach a late chunk.
-    tagged.info["exif"] = bytes(chunks["eXIf"])
-    return Picture(pixels, peak, _orientation(tagged), profile, fields, (EXIF_NOTE,))
-
-
-def _is_srgb(name: str, content: memoryview) -> bool:
-    """Whether a colour chunk says only what viewers assume without it, and is not worth its bytes."""
-    usual = _SRGB_CHUNKS.get(name, ())
-    return len(content) == 4 * len(usual) and np.allclose(np.frombuffer(content, ">u4"), usual, atol=10)
+    return Picture(pixels, peak, tags.orientation, tags)
 
 
 def _read_netpbm(path: Path, data: bytes) -> Picture:
@@ -166,7 +142,8 @@ def _read_netpbm(path: Path, data: bytes) -> Picture:
         raise InputError(f"{path}: the image is cut short, or has values above its stated maximum")
     if body[count * dtype.itemsize :].startswith(data[:2]) and data[1:2] not in b"23":
         raise InputError(f"{path}: holds several images; split it into one file for each")
-    return Picture(values.reshape(shape).astype(dtype.name), peak)
+    tags = Tags(lost=["the comments"] if b"#" in header[0] else [])
+    return Picture(values.reshape(shape).astype(dtype.name), peak, tags=tags)
 
 
 def _read_heif(path: Path, data: bytes) -> Picture:
@@ -179,18 +156,9 @@ def _read_heif(path: Path, data: bytes) -> Picture:
     if len(file) > 1:
         raise InputError(f"{path}: holds {len(file)} images; export them as single images or as a video")
     check_loadable(path, file.size[1], file.size[0])
-    # libheif has already turned the pixels upright.
-    pixels, notes = np.array(file), (EXIF_NOTE,) if file.info.get("exif") else ()
+    pixels = np.array(file)
     peak = 2 ** file.info["bit_depth"] - 1 if pixels.dtype == np.uint16 else None
-    return Picture(pixels, peak, 1, file.info.get("icc_profile"), _coded_colour(data), notes)
-
-
-def _coded_colour(data: bytes) -> dict[str, Any]:
-    """The primaries and transfer curve of an AVIF or HEIC (wide gamut, HDR), as PNG would state them."""
-    box = re.search(rb"colrnclx\0(.)\0(.)", data[:65536], re.S)
-    if box is None or (box[1] in b"\1\2" and box[2] in b"\1\2\6\x0d"):
-        return {}
-    return {"cICP": (box[1] + box[2] + b"\0\1").hex()}
+    return Picture(pixels, peak, 1, file_tags.of_heif(file.info, data))  # libheif has turned the pixels.
 
 
 @contextmanager
@@ -210,42 +178,42 @@ def read_with_pillow(path: Path, data: bytes, formats: tuple[str, ...] = _PILLOW
         except Image.UnidentifiedImageError as error:
             raise InputError(f"{path}: is damaged, or not an image of a kind that can be read") from error
         check_loadable(path, image.height, image.width)
-        notes = [EXIF_NOTE] if image.info.get("exif") or image.info.get("xmp") else []
-        if image.format == "MPO":
-            notes.append(
-                "only the main picture is kept, not the previews, gain maps or second views after it"
-            )
-        elif getattr(image, "is_animated", False):
+        if image.format != "MPO" and getattr(image, "is_animated", False):
             raise AnimatedError(f"{path}: an animated {image.format} is a video, not an image")
-        pixels, peak, fields = _pillow_pixels(path, image, data)
-    return Picture(pixels, peak, _orientation(image), image.info.get("icc_profile"), fields, tuple(notes))
+        picture = _deep_picture(path, image, data) or _shallow_picture(image)
+    tags = file_tags.of_pillow(image, data)
+    return replace(picture, orientation=tags.orientation, tags=tags)
 
 
-def _pillow_pixels(
-    path: Path, image: Image.Image, data: bytes
-) -> tuple[np.ndarray, int | None, dict[str, Any]]:
-    """Pixels, peak and colour fields. Pillow holds colour in 8 bits, so deeper files go to imagecodecs."""
+def _deep_picture(path: Path, image: Image.Image, data: bytes) -> Picture | None:
+    """Pillow holds colour in 8 bits, so deeper files go to imagecodecs."""
     import imagecodecs
 
-    fields: dict[str, Any] = {"cmyk": True} if image.mode == "CMYK" else {}
-    if image.format == "AVIF":
-        fields = _coded_colour(data)
-        flags = b"".join(re.findall(rb"av1C\x81.(.)", data[:65536], re.S))
-        if (
-            any(flag & 0x40 for flag in flags)
-            and (pixels := imagecodecs.avif_decode(data)).dtype == np.uint16
-        ):
-            return pixels, 4095 if any(flag & 0x20 for flag in flags) else 1023, fields
-    elif image.format == "JPEG2000":
+    if image.format == "AVIF" and (depth := file_tags.avif_depth(data)) > 8:
+        pixels = imagecodecs.avif_decode(data)
+        return Picture(pixels, 2**depth - 1) if pixels.dtype == np.uint16 else None
+    if image.format == "JPEG2000":
         depth = data[data.index(b"\xff\x4f\xff\x51") + 42] + 1  # Of the first component, with a sign bit.
         if depth > 16:
             raise InputError(f"{path}: signed or very deep JPEG 2000 cannot be read; convert it to TIFF")
         if depth > 8:
-            return imagecodecs.jpeg2k_decode(data), 2**depth - 1, fields
+            return Picture(imagecodecs.jpeg2k_decode(data), 2**depth - 1)
+    return None
+
+
+def _shallow_picture(image: Image.Image) -> Picture:
     if image.mode == "1":
-        return np.asarray(image.convert("L")) >> 7, 1, fields
+        return Picture(np.asarray(image.convert("L")) >> 7, 1)
+    if image.mode == "P":
+        indices = np.asarray(image)
+        # Pillow has many ways to state a palette and its transparency, and converts from all of them.
+        every = image.crop((0, 0, 256, 1))
+        every.putdata(range(256))
+        colours = np.asarray(every.convert("RGBA" if image.has_transparency_data else "RGB"))[0]
+        count = max(len(image.getpalette() or ()) // 3, int(indices.max()) + 1)
+        return Picture(indices, palette=colours[:count])
     if image.has_transparency_data:
         image = image.convert("LA" if image.mode in ("L", "LA") else "RGBA")
     elif image.mode not in ("L", "F", "CMYK"):
         image = image.convert("RGB")
-    return np.asarray(image), None, fields
+    return Picture(np.asarray(image))

@@ -25,6 +25,7 @@ from rec_dist.media.base import (
     unpack_blob,
 )
 from rec_dist.media.detect import decode_text
+from rec_dist.media.protein import b_factors
 from rec_dist.records import Region, Signal
 
 _MAX_TEXT_BYTES = 2**31
@@ -56,7 +57,7 @@ def open_protein(path: Path) -> Source:
     if not np.isfinite(coordinates).all():
         residue = residues[int(np.isfinite(coordinates).all(axis=1).argmin())]
         raise InputError(f"{path}: residue {residue.chain} {residue.number} has no coordinates for its Cα")
-    notes = [f"{len(atoms):,} Cα atoms are kept, without B-factors, occupancies or the header"]
+    notes = [f"{len(atoms):,} Cα atoms are kept, without occupancies or the header"]
     if others := sum(model.count_atom_sites() for model in structure) - len(atoms) - alternates:
         notes.append(
             f"{others:,} other atoms are left out: the rest of the backbone, side chains, and any ligands,"
@@ -64,7 +65,12 @@ def open_protein(path: Path) -> Source:
         )
     if alternates:
         notes.append(f"{alternates:,} alternate Cα locations are left out; the most occupied one is kept")
-    metadata = Metadata({"cif": True} if is_cif else {}, {"residues": _pack_residues(residues)})
+    blobs, values = {"residues": _pack_residues(residues)}, np.array([atom.b_iso for atom in atoms])
+    if not b_factors.can_pack(values):
+        notes.append("the B-factors are left out, since some are not numbers or are beyond a million")
+    elif values.any():
+        blobs["b_factors"] = b_factors.pack(values)
+    metadata = Metadata({"cif": True} if is_cif else {}, blobs)
     return ArraySource(coordinates, str(path), "protein", metadata, notes)
 
 
@@ -186,15 +192,21 @@ def write_protein(
     if len(residues) != signal.shape[0]:
         raise CorruptError(f"{path}: the stored residues do not match the stored atoms")
     coordinates = read((region[0], slice(0, 3)))
-    structure = _structure(residues[region[0]], coordinates)
+    blob = metadata.blobs.get("b_factors")
+    values = (b_factors.unpack(blob, len(residues)) if blob else np.zeros(len(residues)))[region[0]]
+    structure, notes = _structure(residues[region[0]], coordinates, values), []
     if suffix in (".cif", ".mmcif"):
         groups = gemmi.MmcifOutputGroups(True, cell=False, symmetry=False, auth_all=True)
         text = structure.make_mmcif_document(groups).as_string()
     else:
+        if values.min() < -99.99:
+            raise InputError(f"{path}: the B-factors do not fit the columns of PDB; use .cif")
+        if np.abs(values.clip(max=999.99).round(2) - values).max() > 1e-6:
+            notes.append("PDB holds B-factors to 0.01 and up to 999.99; .cif holds them as they are kept")
         text = _pdb_text(path, structure, residues, coordinates)
     with replacing(path) as temporary:
         temporary.write_bytes(gzip.compress(text.encode(), mtime=0) if zipped else text.encode())
-    return []
+    return notes
 
 
 def _pdb_text(
@@ -209,10 +221,10 @@ def _pdb_text(
         raise InputError(f"{path}: {first_line(error)}; use .cif") from error
 
 
-def _structure(residues: Sequence[Residue], coordinates: np.ndarray) -> gemmi.Structure:
+def _structure(residues: Sequence[Residue], coordinates: np.ndarray, values: np.ndarray) -> gemmi.Structure:
     structure = gemmi.Structure()
     structure.name = "trace"
-    rows = zip(residues, coordinates.astype(np.float64).round(3).tolist(), strict=True)
+    rows = zip(residues, coordinates.astype(np.float64).round(3).tolist(), values.tolist(), strict=True)
     for model_number, model_rows in itertools.groupby(rows, lambda row: row[0].model):
         model = gemmi.Model(model_number)
         for chain_name, chain_rows in itertools.groupby(model_rows, lambda row: row[0].chain):
@@ -224,10 +236,10 @@ def _structure(residues: Sequence[Residue], coordinates: np.ndarray) -> gemmi.St
     return structure
 
 
-def _gemmi_residue(residue: Residue, position: Any) -> gemmi.Residue:
+def _gemmi_residue(residue: Residue, position: Any, b_factor: float) -> gemmi.Residue:
     atom = gemmi.Atom()
     atom.name, atom.element, atom.pos = "CA", gemmi.Element("C"), gemmi.Position(*position)
-    atom.occ, atom.b_iso = 1.0, 0.0
+    atom.occ, atom.b_iso = 1.0, b_factor
     built = gemmi.Residue()
     built.name, built.segment, built.het_flag = residue.name, residue.segment, "H" if residue.hetero else "A"
     built.seqid, built.entity_type = (

@@ -13,6 +13,7 @@ from support.media import copy, load, noise, png_bytes, saved, smooth
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.media import sinks
 from rec_dist.media.base import Metadata
+from rec_dist.media.image import profiles
 from rec_dist.media.sources import is_media, open_source
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
@@ -188,7 +189,7 @@ def test_heic_is_read_through_the_extra(tmp_path, monkeypatch, mode, dtype, peak
     file.save(tmp_path / "a.heic", quality=95, chroma=444, icc_profile=PROFILE)
     samples, source = load(tmp_path / "a.heic")
     assert source.signal.peak == peak
-    assert "icc" in source.metadata.blobs
+    assert profiles.stored(source.metadata) == PROFILE
     np.testing.assert_allclose(samples / peak, shades, atol=0.03)
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
     with pytest.raises(InputError, match=r"rec-dist\[heic\]"):
