@@ -1,7 +1,9 @@
 """Read audio as float32, in flat memory: by seeking where that is exact, and else by decoding in order."""
 
 import itertools
+import os
 from collections.abc import Generator, Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -13,10 +15,10 @@ from rec_dist.errors import InputError
 from rec_dist.kinds import AUDIO_PEAK
 from rec_dist.limits import MAX_AXIS_LENGTH, check_shape
 from rec_dist.media.array.read import attribute_blobs
+from rec_dist.media.audio import describe
 from rec_dist.media.base import Metadata, Source, reading
 from rec_dist.records import Region, Signal
 
-TAGS = ("title", "artist", "album", "date", "genre", "tracknumber", "copyright", "comment")
 VORBIS_ORDER = {
     3: (0, 2, 1),
     5: (0, 2, 1, 3, 4),
@@ -35,7 +37,7 @@ _NOT_MEDIA_DEMUXERS = ("tty", "image2", "_pipe", "hls", "dash", "concat", "bin",
 def open_audio(path: Path) -> Source:
     with reading(path, "audio"):
         try:
-            file = soundfile.SoundFile(path) if _libsndfile_reads(path) else None
+            file = soundfile.SoundFile(file_name(path)) if _libsndfile_reads(path) else None
         except soundfile.LibsndfileError:
             file = None  # FFmpeg knows more codecs in the same wrappers.
         if file is not None and file.subtype in _SEEKABLE_DEPTHS and 0 < file.frames <= MAX_AXIS_LENGTH:
@@ -43,6 +45,11 @@ def open_audio(path: Path) -> Source:
         if file is not None:
             file.close()
         return _DecodingSource(path)
+
+
+def file_name(path: Path) -> Any:
+    """For soundfile, which refuses a name that is not text unless it comes as bytes."""
+    return os.fsencode(path) if os.name == "posix" else path
 
 
 def _libsndfile_reads(path: Path) -> bool:
@@ -81,10 +88,11 @@ def has_video(path: Path, looks_like_media: bool) -> bool:
     )
 
 
-def _metadata(rate: int, depth: object, tags: Mapping[str, str]) -> Metadata:
+def _metadata(rate: int, depth: object, tags: Mapping[str, str], layout: Mapping[str, str]) -> Metadata:
     fields = {"rate": rate} if depth == 16 else {"rate": rate, "bits": depth}
-    named = {"tracknumber" if name == "track" else name.lower(): text for name, text in tags.items()}
-    return Metadata(fields, attribute_blobs("tags", {name: named[name] for name in TAGS if name in named}))
+    named = describe.by_our_names(tags)
+    kept = {name: named[name] for name in describe.TAGS if name in named}
+    return Metadata({**fields, **layout}, attribute_blobs("tags", kept))
 
 
 def _audio_signal(path: Path, samples: int, channels: int) -> Signal:
@@ -98,9 +106,28 @@ class _SeekingSource(Source):
     """PCM and FLAC."""
 
     def __init__(self, path: Path, file: soundfile.SoundFile) -> None:
-        self._path, self._file = path, file
+        self._path, self._file, self._tags = path, file, file.copy_metadata()
         self.signal = _audio_signal(path, file.frames, file.channels)
-        self.metadata = _metadata(file.samplerate, _SEEKABLE_DEPTHS[file.subtype], file.copy_metadata())
+
+    @cached_property
+    def _described(self) -> tuple[Metadata, list[str]]:
+        """With FFmpeg, which knows the channel layout and more tags. Reading samples needs neither."""
+        import av
+
+        file, tags, layout, notes = self._file, {}, {}, []
+        with suppress(av.FFmpegError, IndexError), open_container(self._path) as container:
+            tags, layout = container.metadata, describe.layout_fields(container.streams.audio[0])
+            notes = describe.notes(self._path, container)
+        tags = describe.by_our_names(tags) | describe.by_our_names(self._tags)
+        return _metadata(file.samplerate, _SEEKABLE_DEPTHS[file.subtype], tags, layout), notes
+
+    @property
+    def metadata(self) -> Metadata:  # type: ignore[override]
+        return self._described[0]
+
+    @property
+    def notes(self) -> list[str]:  # type: ignore[override]
+        return self._described[1]
 
     def read(self, region: Region) -> np.ndarray:
         start, stop, _ = region[0].indices(self._file.frames)
@@ -117,7 +144,7 @@ class _SeekingSource(Source):
 
 def _vorbis_blocks(path: Path) -> Generator[np.ndarray, None, None]:
     """Through libsndfile, because FFmpeg drops the last 128 samples of a short file."""
-    with reading(path, "audio"), soundfile.SoundFile(path) as file:
+    with reading(path, "audio"), soundfile.SoundFile(file_name(path)) as file:
         order = np.argsort(VORBIS_ORDER.get(file.channels, range(file.channels)))
         while len(block := file.read(1 << 14, "float32", always_2d=True)):
             yield block[:, order]
@@ -156,16 +183,15 @@ class _DecodingSource(Source):
         with open_container(path) as container:
             if not container.streams.audio:
                 raise InputError(f"{path}: holds no audio")
-            stream, alone = container.streams.audio[0], len(container.streams) == 1
+            stream = container.streams.audio[0]
             codec = stream.codec_context
             vorbis = codec.name == "vorbis" and not container.streams.audio[1:] and _is_one_ogg_stream(path)
             self._decode = partial(_vorbis_blocks if vorbis else _ffmpeg_blocks, path)
             self._channels = codec.layout.nb_channels
             depth = 24 if codec.format and codec.format.name.startswith("s32") else 16
-            self.metadata = _metadata(codec.sample_rate, depth, {**container.metadata, **stream.metadata})
-            self.notes = (
-                [] if alone else ["only the first audio track is kept, not other tracks or cover art"]
-            )
+            tags = {**container.metadata, **stream.metadata}
+            self.metadata = _metadata(codec.sample_rate, depth, tags, describe.layout_fields(stream))
+            self.notes = describe.notes(path, container)
         self._rewind()
 
     def _rewind(self) -> None:
