@@ -1,23 +1,31 @@
 """Clips that come as pictures: a folder of frames, or an animated GIF, PNG, WebP or AVIF."""
 
 import re
+from contextlib import suppress
+from dataclasses import replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 
+import av
 import numpy as np
 from PIL import Image
 
 from rec_dist.errors import InputError
 from rec_dist.limits import check_shape
+from rec_dist.media import carried
+from rec_dist.media.audio.read import open_container
 from rec_dist.media.base import Metadata, Source, full_region, reading, region_shape
 from rec_dist.media.detect import detect_format, is_media
+from rec_dist.media.image import file_tags
 from rec_dist.media.sources import open_source
+from rec_dist.media.video import sound
 from rec_dist.media.video.timing import Timing, select_frames
 from rec_dist.records import Region, Signal
 
 _FLATTENED = "transparent parts of the frames are put on white"
 _PICTURE_FORMATS = ("png", "tiff", "netpbm", "heif", "picture")
+_PNG_DEPTH_AT = 24
 _UNTIMED_MILLISECONDS = 100
 """How long browsers show a frame that states no duration."""
 
@@ -70,7 +78,9 @@ class FolderSource(_PictureSource):
             f"{len(entries) - len(files)} entries of the folder are not images, and are skipped": entries
             != files,
             _FLATTENED: self._model.alpha,
-            "the frames' colour description is left out": described,
+            "the frames' own colour description and tags are left out": any(
+                part.is_in(described) for part in carried.PARTS
+            ),
         }
         self.notes = [note for note, applies in lost.items() if applies]
 
@@ -93,7 +103,8 @@ class AnimationSource(_PictureSource):
             count = getattr(self._image, "n_frames", 1)
             # An animated PNG may start with a picture that is only for viewers that cannot animate.
             self._hidden = int(bool(self._image.info.get("default_image")))
-        self._frames = select_frames(path, count - self._hidden, frames)
+        self._count = count - self._hidden
+        self._frames = select_frames(path, self._count, frames)
         shape = (len(self._frames), self._image.height, self._image.width, 3)
         check_shape("video", shape, path)
         self.signal = Signal("video", shape, "uint8", 255.0)
@@ -124,17 +135,44 @@ class AnimationSource(_PictureSource):
         return durations, transparent
 
     @cached_property
+    def _sound(self) -> tuple[Metadata, list[str]]:
+        """An animated AVIF is an MP4 inside, and may have audio tracks."""
+        has_sound = False
+        if self._image.format == "AVIF":
+            with suppress(av.FFmpegError), open_container(self._path) as container:
+                has_sound = bool(container.streams.audio)
+        if not has_sound:
+            return Metadata(), []
+        start = Fraction(self._seek(0).info["timestamp"], 1000)
+        span = (start, start + Fraction(sum(self._survey[0]), 1000))
+        with reading(self._path, "an animation"):
+            return sound.pack(self._path, span if len(self._frames) < self._count else None, start)
+
+    @cached_property
     def metadata(self) -> Metadata:  # type: ignore[override]
-        durations, _ = self._survey
+        durations, audio = self._survey[0], self._sound[0]
         rate = Fraction(1000 * len(durations), sum(durations))
         loops = self._image.info.get("loop", 1)
         return Timing(Fraction(1, 1000), np.cumsum([0, *durations]), rate).metadata(
-            {"loop": loops} if loops else {}, {}
+            {**({"loop": loops} if loops else {}), **audio.fields}, dict(audio.blobs)
         )
 
     @cached_property
     def notes(self) -> list[str]:  # type: ignore[override]
-        return [_FLATTENED] if self._survey[1] else []
+        with reading(self._path, "an animation"), self._open() as image:
+            data = self._path.read_bytes()
+            is_png = image.format == "PNG"
+            tags = file_tags.of_png(data) if is_png else file_tags.of_pillow(image, data)
+            deep = (
+                data[_PNG_DEPTH_AT] > 8
+                if is_png
+                else image.format == "AVIF" and file_tags.avif_depth(data) > 8
+            )
+        described = tags.metadata()
+        lost = [part.words for part in carried.PARTS if part.is_in(described)] + ["the bits beyond 8"] * deep
+        return (
+            [_FLATTENED] * self._survey[1] + replace(tags, lost=[*lost, *tags.lost]).notes() + self._sound[1]
+        )
 
     def close(self) -> None:
         self._image.close()

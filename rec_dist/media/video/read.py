@@ -1,6 +1,5 @@
 """Read any clip that FFmpeg opens, decoding only from the key frame before the frames asked for."""
 
-import math
 from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,10 +17,10 @@ from rec_dist.limits import check_shape
 from rec_dist.media.audio.read import open_container
 from rec_dist.media.base import Metadata, Source, full_region, reading, region_shape
 from rec_dist.media.detect import detect_format
+from rec_dist.media.video import describe, sound, subtitles
 from rec_dist.media.video.colour import Colour, depth_of, frame_to_rgb, sample_type
 from rec_dist.media.video.pictures import AnimationSource, FolderSource
 from rec_dist.media.video.timing import DEFAULT_RATE, Timing, select_frames
-from rec_dist.media.video.tracks import pack_audio, tracks_left_out
 from rec_dist.records import Region, Signal
 
 _TIMED_FORMATS = ("mov", "matroska", "yuv4mpegpipe", "ivf", "nut", "flv")
@@ -30,6 +29,8 @@ _HIDDEN_FRAME_CODECS = ("vp8", "mpeg4")
 """These have packets that show no frame."""
 _NEAR_FRAMES = 40
 """To skip fewer, decoding on is likely quicker than going back to a key frame."""
+_LEEWAY_SECONDS = Fraction(1, 10)
+"""A start this near zero is an encoder's delay, not another clock, and the frames keep their times."""
 _NO_TIME = -(2**63)
 
 
@@ -120,7 +121,9 @@ class _FileSource(Source):
         if len(ticks) and ticks[0] == self._first.pts and (ticks[1:] > ticks[:-1]).all():
             end = ticks[-1] + (last_duration or max(round(1 / rate / unit), 1))
             return _Index(Timing(unit, np.append(ticks, end), rate), True)
-        return _Index(Timing.steady(len(ticks), rate), False) if decode and len(ticks) else None
+        # The frames are only counted, but the first one's time still places them beside the sound.
+        start = Fraction(round(1000 * (self._first.pts or 0) * unit), 1000)
+        return _Index(Timing.steady(len(ticks), rate, start), False) if decode and len(ticks) else None
 
     @cached_property
     def _frames(self) -> range:
@@ -133,28 +136,30 @@ class _FileSource(Source):
         return Signal("video", shape, sample_type(self._depth).name, 2.0**self._depth - 1)
 
     @cached_property
-    def metadata(self) -> Metadata:  # type: ignore[override]
+    def _described(self) -> tuple[Metadata, list[str]]:
         whole, frames = self._index.timing, self._frames
         timing = whole.cut(frames)
         span = None if timing is whole else (whole.seconds(frames.start), whole.seconds(frames.stop))
         with reading(self._path, "video"), open_container(self._path) as container:
-            fields = Colour.of(self._first).fields() | _orientation(self._first)
-            if (aspect := _video_stream(container).sample_aspect_ratio) and aspect != 1:
-                fields["aspect"] = str(Fraction(aspect))
-            audio = pack_audio(container, span) if container.streams.audio else b""
-        return timing.metadata(fields, {"audio": audio} if audio else {})
+            stream, streams = _video_stream(container), container.streams
+            timing, origin = (
+                (timing, span[0]) if span else whole.from_zero(sound.starts(container), _LEEWAY_SECONDS)
+            )
+            fields = Colour.of(self._first).fields() | describe.frame_fields(self._first, stream)
+            blobs = describe.file_blobs(container, stream, span, origin)
+            notes = describe.notes(container, self._first, fields)
+            for pack in [sound.pack] * bool(streams.audio) + [subtitles.pack] * bool(streams.subtitles):
+                packed, lost = pack(self._path, span, origin)
+                fields, blobs, notes = {**fields, **packed.fields}, {**blobs, **packed.blobs}, notes + lost
+        return timing.metadata(fields, blobs), notes
 
-    @cached_property
+    @property
+    def metadata(self) -> Metadata:  # type: ignore[override]
+        return self._described[0]
+
+    @property
     def notes(self) -> list[str]:  # type: ignore[override]
-        streams, layout = self._container.streams, self._first.format
-        lost = {
-            "transparency is left out": any(component.is_alpha for component in layout.components),
-            "interlaced fields are kept woven into frames": self._first.interlaced_frame,
-            "only the main video track is kept": len(streams.video) > 1,
-            "subtitles are left out": streams.subtitles,
-            "an audio track of an unknown format is left out": tracks_left_out(self._container),
-        }
-        return [note for note, applies in lost.items() if applies]
+        return self._described[1]
 
     def read(self, region: Region) -> np.ndarray:
         region = full_region(self.signal.shape, region)
@@ -196,14 +201,3 @@ class _FileSource(Source):
         if tick is not None:
             self._container.seek(tick, stream=stream)
         self._cursor = self._container.decode(stream)
-
-
-def _orientation(frame: av.VideoFrame) -> dict[str, Any]:
-    """The display matrix, as a turn anticlockwise and then a mirroring from left to right."""
-    data = frame.side_data.get("DISPLAYMATRIX")
-    if data is None:
-        return {}
-    (a, b, _), (c, d, _), _ = np.frombuffer(bytes(data), np.int32).reshape(3, 3).tolist()
-    mirrored = a * d < b * c
-    degrees = round(-math.degrees(math.atan2(b, -a if mirrored else a))) % 360
-    return {name: value for name, value in (("rotation", degrees), ("mirrored", mirrored)) if value}

@@ -1,5 +1,6 @@
 """What a clip keeps beside its pixels: when each frame is shown, and how."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any
@@ -12,6 +13,7 @@ from rec_dist.records import Signal
 
 DEFAULT_RATE = Fraction(25)
 """For frames that come with no times."""
+_MILLISECOND = Fraction(1, 1000)
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,24 @@ class Timing:
             self.unit, self.ticks[frames.start : frames.stop + 1] - self.ticks[frames.start], self.rate
         )
 
+    def from_zero(self, sound_starts: Iterable[Fraction], leeway: Fraction) -> tuple["Timing", Fraction]:
+        """On a clock that starts with the first picture or sound, and that moment on this clock.
+
+        A clip that starts within ``leeway`` of zero keeps its times.
+        """
+        start = self.seconds(0)
+        earliest = min([start, *sound_starts])
+        if start >= 0 and abs(earliest) <= leeway:
+            return self, Fraction(0)
+        finer = 1 if self.unit <= _MILLISECOND or earliest == start else (self.unit / _MILLISECOND).numerator
+        unit = self.unit / finer
+        moved = Timing(unit, (self.ticks - self.ticks[0]) * finer + (start - earliest) // unit, self.rate)
+        return moved, start - moved.seconds(0)
+
     def is_steady(self) -> bool:
         """Whether the frames are at the nominal rate, as nearly as the unit can say."""
         ideal = self.ticks[0] + np.arange(len(self.ticks)) * float(1 / self.rate / self.unit)
-        misses = np.abs(self.ticks - ideal) - (0.5 if self.unit <= Fraction(1, 1000) else 0.0)
+        misses = np.abs(self.ticks - ideal) - (0.5 if self.unit <= _MILLISECOND else 0.0)
         # The last tick is a sum of two rounded numbers.
         return bool(misses[:-1].max() < 1e-6 and misses[-1] < 1)
 
