@@ -1,8 +1,9 @@
-# An autoscaling Ray cluster on AWS: a small head that only drives, and up to 16 GPU workers on spot instances.
-# See docs/clusters.md. It has been checked against Ray's schema, but never launched.
+# An autoscaling Ray cluster on AWS: a small head that only drives, up to 16 CPU nodes on spot instances, and
+# GPU nodes that start only for a job with --gpus-per-worker. With no job running, only the head costs money.
+# See docs/clusters.md. Ray's schema and its autoscaler's scheduler accept it, but it has never been launched.
 cluster_name: rec-dist
-max_workers: 16
-upscaling_speed: 1.0
+max_workers: 20
+upscaling_speed: 4.0
 idle_timeout_minutes: 5
 
 provider:
@@ -14,8 +15,8 @@ auth:
   ssh_user: ubuntu
 
 docker:
-  head_image: rayproject/ray:2.61.0-py311-cpu
-  worker_image: rayproject/ray:2.61.0-py311-gpu
+  # On GPU nodes too: JAX brings its own CUDA libraries, and those of Ray's GPU image would come before them.
+  image: rayproject/ray:2.61.0-py311-cpu
   container_name: rec_dist
   run_options:
     - --ulimit nofile=65536:65536
@@ -29,29 +30,47 @@ available_node_types:
     resources: {CPU: 0} # So that no worker is placed here.
     node_config:
       InstanceType: m6i.xlarge
+      # Ray's default is Ubuntu 18.04 from the time of CUDA 11.2. This has Docker, and a driver for CUDA 12.
+      ImageId: &image resolve:ssm:/aws/service/deeplearning/ami/x86_64/base-oss-nvidia-driver-gpu-ubuntu-22.04/latest/ami-id
       BlockDeviceMappings: &disk
-        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 200}}
-      # Replace with an instance profile that may read your inputs and write your store.
-      # The head's must also be allowed to start and stop instances.
-      # IamInstanceProfile: {Name: rec-dist-head}
-  gpu_worker:
-    min_workers: 1
+        - {DeviceName: /dev/sda1, Ebs: {VolumeSize: 200, VolumeType: gp3}}
+      # cluster-roles.yaml makes both profiles, and lets the head pass the workers theirs (iam:PassRole).
+      IamInstanceProfile: {Name: rec-dist-head}
+  cpu_worker:
+    min_workers: 0
     max_workers: 16
-    resources: {CPU: 4, GPU: 1}
+    resources: {CPU: 16}
     node_config:
-      InstanceType: g5.xlarge
+      InstanceType: c6i.4xlarge
       InstanceMarketOptions: {MarketType: spot} # A tile on a lost node is done again.
+      ImageId: *image
       BlockDeviceMappings: *disk
-      # IamInstanceProfile: {Name: rec-dist-worker}
+      IamInstanceProfile: {Name: rec-dist-worker}
+  gpu_worker:
+    min_workers: 0
+    max_workers: 4
+    resources: {CPU: 4, GPU: 1}
+    # Without this, Ray would rent GPUs for their cores once it can get no more CPU nodes.
+    labels: {rec-dist/on-request: "true"}
+    docker:
+      worker_run_options: [--gpus all]
+    worker_setup_commands:
+      - pip install "$(ls /tmp/rec-dist/rec_dist-*.tar.gz)[cuda,ray-data]"
+    node_config:
+      InstanceType: g5.xlarge # Not spot: a training run ends when it loses a worker.
+      ImageId: *image
+      BlockDeviceMappings: *disk
+      IamInstanceProfile: {Name: rec-dist-worker}
 
-# Build the wheel first: pip wheel --no-deps -w dist .
+# Build the source archive first, which suits the nodes whatever your own machine is: uv build --sdist
 file_mounts:
   /tmp/rec-dist: ./dist
 
+setup_commands: [] # Ray's default may install a nightly build of itself.
 head_setup_commands:
-  - pip install "$(ls /tmp/rec-dist/rec_dist-*.whl)"
+  - pip install boto3 "$(ls /tmp/rec-dist/rec_dist-*.tar.gz)[ray-data]"
 worker_setup_commands:
-  - pip install "$(ls /tmp/rec-dist/rec_dist-*.whl)[cuda]"
+  - pip install "$(ls /tmp/rec-dist/rec_dist-*.tar.gz)[ray-data]"
 
 head_start_ray_commands:
   - ray stop

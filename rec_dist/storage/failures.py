@@ -1,6 +1,6 @@
 """What a failure of a disk or an object store means, and waiting out the kinds that pass.
 
-TensorStore raises ``ValueError`` for all of them, with the status and the server's answer in the text.
+TensorStore raises ``ValueError`` for nearly all, with the status and the server's answer in the text.
 """
 
 import logging
@@ -23,6 +23,7 @@ PATIENCE_SECONDS = 600.0
 FIRST_PAUSE_SECONDS = 1.0
 _LONGEST_PAUSE_SECONDS = 30.0
 _SECONDS_BETWEEN_WARNINGS = 60.0
+_FAILURES = (OSError, ValueError, NotImplementedError)
 _DAMAGE = ("DATA_LOSS", "FAILED_PRECONDITION", "INVALID_ARGUMENT", "OUT_OF_RANGE")
 _BUSY_STATUSES = (408, 429, 500, 502, 503, 504, 509)
 _BUSY_CODES = ("SlowDown", "RequestTimeout", "OperationAborted", "ConditionalRequestConflict")
@@ -162,7 +163,7 @@ def writing(what: object) -> Iterator[None]:
         yield
     except RecDistError:
         raise
-    except (OSError, ValueError) as error:
+    except _FAILURES as error:
         raise _as_ours(error, what, "written", None) from error
 
 
@@ -188,7 +189,7 @@ def patiently(action: Callable[[], Result], what: object, verb: str, bucket: Buc
             result = action()
         except RecDistError:
             raise
-        except (OSError, ValueError) as error:
+        except _FAILURES as error:
             passes = is_busy(error) or (_is_network(error) and bucket in _answered)
             if not bucket or not passes or getattr(_this_thread, "impatient", False):
                 raise _as_ours(error, what, verb, bucket) from error

@@ -231,7 +231,7 @@ class Location:
         def fetch(part: slice | None = byte_range) -> Any:
             try:
                 return _key_values(self.bucket).read(os.fsencode(self.path), byte_range=part).result()
-            except ValueError as error:
+            except (ValueError, NotImplementedError) as error:
                 if part == slice(0, 0) and http_status(error) and not is_busy(error):
                     fetch(slice(0, 1))  # The answer to a HEAD request does not say why. That to a GET does.
                 raise

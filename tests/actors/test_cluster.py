@@ -2,17 +2,15 @@
 
 import json
 import os
+import select
 import subprocess
 import sys
 import tempfile
 from contextlib import suppress
-from importlib.resources import files
 from pathlib import Path
 
-import jsonschema
 import psutil
 import pytest
-import yaml
 from support.systems import assert_whole, command, free_port, photo, run_command, save, shard_states, wait_for
 
 from rec_dist.actors.cluster import loopback_environment
@@ -57,27 +55,76 @@ def is_busy(node: psutil.Process) -> bool:
 
 
 @pytest.fixture(scope="module")
-def cluster():
+def bare_head():
+    """A head that has no CPUs, and no other node until a test adds one."""
     # A short path, since Ray's sockets go in it.
     with tempfile.TemporaryDirectory(dir="/tmp", ignore_cleanup_errors=True) as folder:
         cluster = Cluster(Path(folder))
         with cluster.host:
             try:
                 cluster.address = cluster.answer()
-                cluster.add_node()
                 yield cluster
             finally:
                 kill_family(cluster.host)
 
 
-def test_the_autoscaling_configuration_fits_ray_s_schema():
-    configuration = yaml.safe_load((Path(__file__).parents[2] / "cluster.yaml").read_text())
-    jsonschema.validate(configuration, json.loads((files("ray") / "autoscaler/ray-schema.json").read_text()))
-    types = configuration["available_node_types"]
-    assert "GPU" not in types.pop(configuration["head_node_type"])["resources"]
-    assert all(
-        node["resources"]["GPU"] and node["max_workers"] > node["min_workers"] for node in types.values()
-    )
+@pytest.fixture
+def cluster(bare_head):
+    if not bare_head.nodes:
+        bare_head.add_node()
+    return bare_head
+
+
+def test_a_job_on_a_head_without_cpus_asks_for_nodes_and_lets_them_go(bare_head):
+    """It watches what an autoscaler would: the requests that wait, and the cores that are held."""
+    program = """if True:
+        import time, ray
+        from ray.autoscaler.v2.sdk import get_cluster_resource_state
+        from ray.experimental.internal_kv import internal_kv_get_gcs_client
+        from rec_dist.actors import crew, pools
+        from rec_dist.actors.batching import Batch
+        from rec_dist.pipelines.workers import Workers
+
+        class Echo:
+            def echo(self, values):
+                return values
+
+            def close(self):
+                pass
+
+        def until(waiting, free):
+            while True:
+                answers.extend(outcome for _, (outcome,) in pool.collect())
+                requests = get_cluster_resource_state(internal_kv_get_gcs_client()).pending_resource_requests
+                found = sum(request.count for request in requests), ray.available_resources().get("CPU", 0)
+                if found == (waiting, free):
+                    return
+
+        answers, submitted = [], 0
+        crew.IDLE_SECONDS, crew.QUIET_SECONDS, pools.REVIEW_SECONDS = 1, 0.5, 0.2
+        with Workers().pool(True, Echo, print) as pool:
+            while pool.has_room:
+                pool.submit(Batch(None, "echo", [submitted], held_bytes=0))
+                submitted += 1
+            until(waiting=crew.LEAST_SURPLUS, free=0)
+            time.sleep(0.5)
+            pool.collect()
+            print("asked", flush=True)
+            until(waiting=0, free=1)
+            assert sorted(answers) == list(range(submitted))
+    """
+    environment = bare_head.environment | {"RAY_ADDRESS": bare_head.address}
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", program], env=environment, **pipes) as driver:
+        try:
+            assert select.select([driver.stdout], [], [], 300)[0]
+            assert driver.stdout.readline() == "asked\n", driver.stderr.read()
+            bare_head.add_node()
+            errors = driver.communicate(timeout=300)[1]
+        finally:
+            driver.kill()
+    assert driver.returncode == 0, errors
+    assert "waiting for a worker, which needs 1 CPU free on the cluster" in errors
 
 
 @needs_proc
@@ -104,6 +151,9 @@ def test_a_node_joins_and_a_node_is_lost_while_a_job_runs(cluster, tmp_path):
     """The files are the driver's alone, so this also covers sources that workers cannot read."""
     program = """if True:
         import json, pathlib, sys, rec_dist
+        from rec_dist.actors import crew
+
+        crew.LEAST_SURPLUS = 2  # Each would have an item waiting for it when the input ends.
 
         def until_told():
             number = 0

@@ -19,12 +19,12 @@ import rec_dist
 from rec_dist.errors import CorruptError, StoreError
 from rec_dist.media.base import Metadata
 from rec_dist.records import EncodedTile, TileCode
-from rec_dist.storage import lease
+from rec_dist.storage import lease, nodes
 from rec_dist.storage.locations import Location
 from rec_dist.storage.nodes import read_node, write_node
 from rec_dist.storage.priors import prior_from_bytes
 from rec_dist.storage.shards import Shards
-from rec_dist.storage.store import ZarrStore, item_key
+from rec_dist.storage.store import ZarrStore, is_store, item_key
 
 
 @pytest.fixture
@@ -193,3 +193,35 @@ def test_a_job_notices_that_its_lease_was_taken(tmp_path, monkeypatch):
             time.sleep(0.01)
             held.check()
     assert (tmp_path / lease.LEASE_FILE).read_text() == "{}"
+
+
+def consolidate(path):
+    with warnings.catch_warnings(action="ignore"):  # That it is outside the specification.
+        zarr.consolidate_metadata(path)
+
+
+@pytest.mark.parametrize("padding", [0, nodes.MAX_DOCUMENT_BYTES // 8], ids=["small", "over-the-limit"])
+def test_a_consolidated_store_is_read_and_resumed(padding, tmp_path):
+    """A few items with long metadata make as large a root as some hundred without."""
+    path, blobs = tmp_path / "s.zarr", {"icc": np.random.default_rng(0).bytes(padding)}
+    store = made_up_store(path, metadata=Metadata({}, blobs))
+    for copy in range(7):
+        shutil.copytree(path / "items/x", path / f"items/x{copy}")
+    consolidate(path)
+    consolidate(path / "items")
+    assert ((path / "zarr.json").stat().st_size > nodes.MAX_DOCUMENT_BYTES) == bool(padding)
+    for copy in range(7):  # The consolidated list is stale now.
+        shutil.rmtree(path / f"items/x{copy}")
+    assert list(rec_dist.open(path)) == ["x"] and rec_dist.verify(path).problems == []
+    store.witness.check()
+    with store.job({"quality": 50.0}, overwrite=False):
+        store.start({"quality": 50.0}, overwrite=False)
+    assert reopen(path).item("x").read_code(1) == made_up_tile(1).code
+    assert b"consolidated" not in (path / "zarr.json").read_bytes()
+
+
+def test_a_consolidated_group_that_holds_a_store_is_not_taken_for_one(path):
+    zarr.create_group(path.parent)
+    consolidate(path.parent)
+    assert b"rec_dist" in (path.parent / "zarr.json").read_bytes()
+    assert not is_store(Location.parse(path.parent)) and is_store(Location.parse(path))
