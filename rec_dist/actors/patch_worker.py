@@ -14,7 +14,7 @@ from rec_dist.errors import CorruptError, InputError, TargetError, attempt, nami
 from rec_dist.jobs.budgets import Survey, duration_seconds, item_budget
 from rec_dist.jobs.headers import new_header
 from rec_dist.jobs.origins import Excerpt, OpenOrigin, Origin
-from rec_dist.jobs.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
+from rec_dist.jobs.tasks import Assignment, Closing, Job, Opened, Request, TileDone, TileTask, Unseen
 from rec_dist.media.base import Metadata
 from rec_dist.prior import Prior
 from rec_dist.records import EncodedTile, Goal, Signal
@@ -35,11 +35,11 @@ class _Loaded:
 
     @property
     def signal(self) -> Signal:
-        return self.task.plan.header.tile_signal(self.task.index)
+        return self.task.assignment.header.tile_signal(self.task.index)
 
     def goal(self) -> Goal:
-        header = self.task.plan.header
-        goal = self.task.goal or self.task.plan.budget.goal(self.samples)
+        header = self.task.assignment.header
+        goal = self.task.goal or self.task.assignment.budget.goal(self.samples)
         return replace(goal, abuts=header.signal.kind == "image" and header.tile_count > 1)
 
 
@@ -67,7 +67,7 @@ class PatchWorker:
         return self._code([self._unless_unseen(task.origin, self._load, task) for task in tasks])
 
     def finish(self, closings: Sequence[Closing]) -> list[Any]:
-        return [attempt(item.plan.name, self._finish, item) for item in closings]
+        return [attempt(item.assignment.name, self._finish, item) for item in closings]
 
     def estimate(self, requests: Sequence[Request]) -> list[Any]:
         """The seconds that each item of the ``paper`` preset would take here, or ``Unseen``."""
@@ -99,9 +99,11 @@ class PatchWorker:
         item = replace(item, notes=notes)
         withheld = isinstance(source, Excerpt) and source.samples is None
         if header.tile_count == 1 and self._job.tile_share(header) <= self._job.item_share and not withheld:
-            task = TileTask(item.plan, request.origin, 0)
+            task = TileTask(item.assignment, request.origin, 0)
             return _Loaded(task, source.read(header.region(0)), replace(item, header=header))
-        return replace(item, plan=replace(item.plan, shards=self._start(item.plan, header, None)))
+        return replace(
+            item, assignment=replace(item.assignment, shards=self._start(item.assignment, header, None))
+        )
 
     def _resume(self, slot: Slot, request: Request, opened: OpenOrigin) -> Opened | None:
         """Take up what an earlier run left, checking every tile, so that a damaged one is done again."""
@@ -150,29 +152,29 @@ class PatchWorker:
         with naming(request.origin):
             budget = item_budget(self._recipe.for_item(request.name), header, prior)
         lean = replace(header, metadata=Metadata())
-        plan = Plan(request.name, lean, source, budget, shards)
+        assignment = Assignment(request.name, lean, source, budget, shards)
         overhead, seconds = rec.overhead(header), duration_seconds(header)
-        return Opened(plan, lean if self._store else header, overhead, seconds, (), to_do, kept)
+        return Opened(assignment, lean if self._store else header, overhead, seconds, (), to_do, kept)
 
-    def _start(self, plan: Plan, header: ItemHeader, capacity: int | None) -> Shards | None:
+    def _start(self, assignment: Assignment, header: ItemHeader, capacity: int | None) -> Shards | None:
         if not self._store:
             return None
-        self._store.embed(self._prior(header.signal, plan.name))
+        self._store.embed(self._prior(header.signal, assignment.name))
         capacity = header.max_code_bytes if capacity is None else capacity
-        return self._store.slot(plan.name).begin(
-            plan.name, header, plan.source, self._recipe.as_json(), capacity
+        return self._store.slot(assignment.name).begin(
+            assignment.name, header, assignment.source, self._recipe.as_json(), capacity
         )
 
     def _load(self, task: TileTask) -> _Loaded:
-        region = task.plan.header.region(task.index)
+        region = task.assignment.header.region(task.index)
         if isinstance(task.origin, Excerpt):
             return _Loaded(task, task.origin.read(region))
-        if not self._open or self._open[0] != task.plan.source:
+        if not self._open or self._open[0] != task.assignment.source:
             self.close()
             opened = OpenOrigin(task.origin, self._recipe, for_tiles=True)
             self._open = Fingerprint("", ""), opened
-            require_unchanged(opened, task.plan.source)
-            self._open = task.plan.source, opened
+            require_unchanged(opened, task.assignment.source)
+            self._open = task.assignment.source, opened
         return _Loaded(task, self._open[1].source.read(region))
 
     def _survey(self, task: TileTask) -> Survey:
@@ -180,7 +182,8 @@ class PatchWorker:
         prior = self._prior(tile.signal, task.origin)
         with naming(task.origin):
             return Survey(
-                registry.survey_tile(tile.samples, tile.signal, prior), task.plan.budget.count(tile.samples)
+                registry.survey_tile(tile.samples, tile.signal, prior),
+                task.assignment.budget.count(tile.samples),
             )
 
     def _code(self, outcomes: list[Any]) -> list[Any]:
@@ -207,27 +210,32 @@ class PatchWorker:
 
     def _keep(self, tile: _Loaded, encoded: EncodedTile | None) -> TileDone | Opened:
         encoded = encoded or self._encode_batch([tile])[0]
-        plan, index, item, tally = tile.task.plan, tile.task.index, tile.whole_item, Tally.of(encoded)
-        if tally.code_bytes > plan.header.max_code_bytes:
+        assignment, index, item, tally = (
+            tile.task.assignment,
+            tile.task.index,
+            tile.whole_item,
+            Tally.of(encoded),
+        )
+        if tally.code_bytes > assignment.header.max_code_bytes:
             raise TargetError(f"{tile.task.origin}: the code would be twice its samples' size; ask for less")
-        shards = self._start(plan, item.header, max(tally.section_bytes)) if item else plan.shards
+        shards = self._start(assignment, item.header, max(tally.section_bytes)) if item else assignment.shards
         if shards:
             shards.write(index, encoded)
         done = TileDone(index, tally, node_name(), None if shards else encoded.code)
         if item is None:
             return done
         if self._store and shards:
-            self._store.slot(plan.name).commit(shards, tally)
-        return replace(item, header=plan.header if shards else item.header, to_do=(), done=done)
+            self._store.slot(assignment.name).commit(shards, tally)
+        return replace(item, header=assignment.header if shards else item.header, to_do=(), done=done)
 
     def _finish(self, item: Closing) -> Unseen | None:
         if item.origin and not item.origin.visible():
             return Unseen()
         if item.origin:
             with closing(OpenOrigin(item.origin, self._recipe)) as opened:
-                require_unchanged(opened, item.plan.source)
-        if self._store and item.plan.shards:
-            self._store.slot(item.plan.name).commit(item.plan.shards, item.tally)
+                require_unchanged(opened, item.assignment.source)
+        if self._store and item.assignment.shards:
+            self._store.slot(item.assignment.name).commit(item.assignment.shards, item.tally)
         return None
 
     def _estimate(self, request: Request) -> float:

@@ -46,7 +46,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Assignment:
     """What every tile of an item must know."""
 
     name: str
@@ -59,7 +59,7 @@ class Plan:
 
 @dataclass(frozen=True)
 class TileTask:
-    plan: Plan
+    assignment: Assignment
     origin: Origin
     index: int
     goal: Goal | None = None
@@ -79,7 +79,7 @@ class TileDone:
 class Opened:
     """The answer to a ``Request``. If nothing is left to do, the item is already marked as whole."""
 
-    plan: Plan
+    assignment: Assignment
     header: ItemHeader
     """With the metadata, if the job has no store."""
     overhead: int
@@ -94,7 +94,7 @@ class Opened:
 
 @dataclass(frozen=True)
 class Closing:
-    plan: Plan
+    assignment: Assignment
     origin: Origin | None
     """To confirm that it has not changed meanwhile."""
     tally: Tally

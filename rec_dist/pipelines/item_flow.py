@@ -13,7 +13,7 @@ from rec_dist.actors.pools import WorkerLostError
 from rec_dist.errors import InputError, RecDistError, StoreError, attempt, naming
 from rec_dist.jobs.budgets import Survey
 from rec_dist.jobs.origins import ArrayOrigin, Excerpt, FileOrigin, OpenOrigin, Origin
-from rec_dist.jobs.tasks import Closing, Job, Opened, Plan, Request, TileDone, TileTask, Unseen
+from rec_dist.jobs.tasks import Assignment, Closing, Job, Opened, Request, TileDone, TileTask, Unseen
 from rec_dist.pipelines.inputs import Entry
 from rec_dist.pipelines.progress import Progress, duration
 from rec_dist.pipelines.results import ItemResult, coded_result
@@ -82,18 +82,18 @@ class ItemFlow:
                     f"{self._entry.name}: expect about {duration(seconds)} of one worker's time"
                 )
         opened = self._opened = yield from self._request("begin", origin, self._job.item_share)
-        plan, to_do, self._tally = opened.plan, opened.to_do, opened.kept
+        assignment, to_do, self._tally = opened.assignment, opened.to_do, opened.kept
         if opened.done:
             self._take(opened.done)
         if to_do:
-            self._advance(1 - len(to_do) / plan.header.tile_count, skipped=True)
+            self._advance(1 - len(to_do) / assignment.header.tile_count, skipped=True)
             goals: dict[int, Goal] = {}
-            if plan.budget.must_be_shared and plan.header.tile_count > 1:
-                goals = yield from self._share(plan, origin, to_do)
+            if assignment.budget.must_be_shared and assignment.header.tile_count > 1:
+                goals = yield from self._share(assignment, origin, to_do)
             yield from self._over_tiles(
-                "encode", plan, origin, to_do, goals, lambda _, done: self._take(done), 1
+                "encode", assignment, origin, to_do, goals, lambda _, done: self._take(done), 1
             )
-            yield from self._finish(plan, origin)
+            yield from self._finish(assignment, origin)
         return coded_result(self._entry.name, origin, opened, self._tally, self._nodes)
 
     def _request(self, method: str, origin: Origin, share: float) -> Flow[Any]:
@@ -115,17 +115,19 @@ class ItemFlow:
         yield call()
         return answers[0]
 
-    def _share(self, plan: Plan, origin: Origin, to_do: Sequence[int]) -> Flow[dict[int, Goal]]:
+    def _share(self, assignment: Assignment, origin: Origin, to_do: Sequence[int]) -> Flow[dict[int, Goal]]:
         surveys: dict[int, Survey] = {}
-        yield from self._over_tiles("survey", plan, origin, to_do, {}, surveys.__setitem__, _SURVEY_COST)
+        yield from self._over_tiles(
+            "survey", assignment, origin, to_do, {}, surveys.__setitem__, _SURVEY_COST
+        )
         with naming(origin):
-            goals = plan.budget.share([surveys[index] for index in to_do], self._tally)
+            goals = assignment.budget.share([surveys[index] for index in to_do], self._tally)
         return dict(zip(to_do, goals, strict=True))
 
     def _over_tiles(
         self,
         method: str,
-        plan: Plan,
+        assignment: Assignment,
         origin: Origin,
         indices: Sequence[int],
         goals: Mapping[int, Goal],
@@ -133,7 +135,7 @@ class ItemFlow:
         cost: float,
     ) -> Flow[None]:
         unseen: list[int] = []
-        portion, share = cost * self._left / len(indices), self._job.tile_share(plan.header)
+        portion, share = cost * self._left / len(indices), self._job.tile_share(assignment.header)
 
         def answered(index: int, answer: Any) -> None:
             if isinstance(answer, Unseen):
@@ -143,26 +145,26 @@ class ItemFlow:
                 self._advance(portion)
 
         def call(index: int) -> Call:
-            sent = self._here(self._held.excerpt, plan.header.region(index)) if self._held else origin
-            task = TileTask(plan, sent, index, goals.get(index))
+            sent = self._here(self._held.excerpt, assignment.header.region(index)) if self._held else origin
+            task = TileTask(assignment, sent, index, goals.get(index))
             return Call(method, task, partial(answered, index), share, _held_bytes(sent))
 
         yield map(call, indices)
         if unseen:  # Some nodes mount the source and others do not.
             self._held = OpenOrigin(origin, self._job.recipe)
-            require_unchanged(self._held, plan.source)
+            require_unchanged(self._held, assignment.source)
             yield map(call, sorted(unseen))
 
-    def _finish(self, plan: Plan, origin: Origin) -> Flow[None]:
+    def _finish(self, assignment: Assignment, origin: Origin) -> Flow[None]:
         is_file = isinstance(origin, FileOrigin)
         if is_file and not self._held:
-            answer = yield from ask("finish", Closing(plan, origin, self._tally), held_bytes=0)
+            answer = yield from ask("finish", Closing(assignment, origin, self._tally), held_bytes=0)
             if not isinstance(answer, Unseen):
                 return
         if is_file:
             with closing(OpenOrigin(origin, self._job.recipe)) as again:
-                require_unchanged(again, plan.source)
-        yield from ask("finish", Closing(plan, None, self._tally), held_bytes=0)
+                require_unchanged(again, assignment.source)
+        yield from ask("finish", Closing(assignment, None, self._tally), held_bytes=0)
 
     def _here(self, action: Callable[..., Origin], *arguments: Any) -> Origin:
         """Read on the driver, where a failure must also be one item's only."""

@@ -87,7 +87,7 @@ def coded_result(
     """Of an item that is whole. ``nodes`` counts the tiles that this run coded."""
     header = opened.header
     signal, size = header.signal, opened.overhead + tally.code_bytes
-    notes = [*opened.notes, *opened.plan.budget.notes, *_too_coarse(signal, tally)]
+    notes = [*opened.notes, *opened.assignment.budget.notes, *_too_coarse(signal, tally)]
     if nodes and (before := _file_bytes(origin)) and size > before:
         notes.append(
             f"the result is larger than its source ({size:,} bytes for {before:,}); "
@@ -102,7 +102,7 @@ def coded_result(
         kbps=8 * size / opened.seconds / 1000 if opened.seconds else None,
         psnr=tally.psnr(signal.peak),
         rmsd=math.sqrt(tally.squared_error / header.points) if signal.kind == "protein" else None,
-        max_error=tally.max_error * opened.plan.budget.unit,
+        max_error=tally.max_error * opened.assignment.budget.unit,
         tiles=header.tile_count,
         tiles_by_node=dict(nodes),
         notes=tuple(notes),
