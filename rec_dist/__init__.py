@@ -46,6 +46,8 @@ _PIPELINES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("rec-dist")
+    if name == "plugins":
+        return import_module("rec_dist.plugins")
     for module, names in _PIPELINES.items():
         if name in names:
             return getattr(import_module(f"rec_dist.pipelines.{module}"), name)

@@ -3,6 +3,7 @@
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
@@ -54,3 +55,11 @@ def naming(label: object) -> Iterator[None]:
         yield
     except RecDistError as error:
         raise type(error)(f"{label}: {error}") from error
+
+
+def extra_module(module: str, extra: str, name: object) -> Any:
+    """A library that only some users need, and that ``name`` does."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(f"{name}: needs {module}; run pip install 'rec-dist[{extra}]'") from error

@@ -110,7 +110,7 @@ KINDS: Mapping[Kind, Traits] = {
         rate_unit="bits a value",
         tile_side=512,
         fineness=8,
-        lossless_suffixes=(".npy", ".zarr", ".tif", ".tiff"),
+        lossless_suffixes=(".npy", ".zarr", ".tif", ".tiff", ".nii", ".nii.gz"),
         has_census=True,
     ),
 }

@@ -9,6 +9,7 @@ from rec_dist.cli.options import add_cluster_options, add_output_options, span
 from rec_dist.cli.output import counted, follow, measures, print_json, say
 from rec_dist.kinds import KINDS
 
+_MOST_NAMED = 20
 _NOT_FOR_THE_API = ("run", "inputs", "output", "json", "quiet", "debug")
 
 
@@ -16,7 +17,7 @@ def add_parser(commands: Any) -> None:
     parser = commands.add_parser(
         "encode",
         help="compress files into a Zarr store or a .rec file",
-        description="Compress images, video, audio, protein structures or arrays. "
+        description="Compress images, video, audio, protein structures, arrays or datasets. "
         "If a job into a store is stopped, the same command resumes it.",
     )
     parser.set_defaults(run=run)
@@ -105,8 +106,15 @@ def run(options: argparse.Namespace) -> int:
     with closing(job):
         totals = follow(job, options, lambda item: _line(item, bounded))
     if options.json:
-        print_json({"output": options.output, **totals, "passed_over": job.passed_over})
+        print_json(
+            {"output": options.output, **totals, "passed_over": job.passed_over, "skipped": job.skipped}
+        )
     elif not options.quiet and (totals["done"] + totals["failed"] > 1 or job.passed_over):
+        # Those of a known format first, since they are the ones that a user may have meant.
+        for path in sorted(job.skipped, key=lambda path: not path.endswith(" not read)"))[:_MOST_NAMED]:
+            say(f"skipped {path}", to_errors=True)
+        if job.passed_over > _MOST_NAMED:
+            say(f"skipped {job.passed_over - _MOST_NAMED:,} more; --json lists up to 1,000", to_errors=True)
         parts = [
             f"{counted(totals['done'], 'item')} of {totals['bytes']:,} bytes in {totals['seconds']:.1f} s"
         ]

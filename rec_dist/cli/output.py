@@ -54,6 +54,8 @@ def counted(count: int, noun: str) -> str:
 
 def measures(item: Mapping[str, Any]) -> str:
     """An item's shape, size, rate and quality."""
+    if item["name"].rpartition("/")[2] == ".dataset":
+        return f"the dataset's structure and attributes, {item['bytes']:,} bytes"
     unit = KINDS[item["kind"]].rate_unit
     rate = f"{item['bpp']:.3f} {unit}"
     if item["kbps"] is not None:

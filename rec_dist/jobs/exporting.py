@@ -61,8 +61,11 @@ class Destination:
     """Whether another item differs from it only in the suffix, which must then stay in the name."""
 
     def path(self, folder: Location, header: ItemHeader) -> Location:
-        suffix = sinks.default_suffix(header.signal, header.metadata)
-        if self.own_suffix.lower() in (suffix, *KINDS[header.signal.kind].lossless_suffixes):
+        usual = sinks.default_suffix(header.signal, header.metadata)
+        return self.with_suffix(folder, usual, KINDS[header.signal.kind].lossless_suffixes)
+
+    def with_suffix(self, folder: Location, suffix: str, as_good: Sequence[str]) -> Location:
+        if self.own_suffix.lower() in (suffix, *as_good):
             suffix = self.own_suffix
         elif self.shares_stem:
             suffix = self.own_suffix + suffix

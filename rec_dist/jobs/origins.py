@@ -1,10 +1,12 @@
 """Where an item's samples come from. A worker is handed an origin, and reads the samples itself."""
 
 import hashlib
+import io
 import math
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,12 +18,16 @@ import numpy as np
 from rec_dist.errors import CorruptError, InputError, StoreError
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.jobs.settling import Settled
-from rec_dist.media.base import Metadata, Source, full_region, reading
+from rec_dist.media.array.read import open_array, open_zarr
+from rec_dist.media.base import Metadata, Source, Wanted, full_region, reading
+from rec_dist.media.detect import HEAD_BYTES, format_of, zarr_node
+from rec_dist.media.remote import REQUESTS_AT_ONCE, Place, RangedArray
 from rec_dist.media.sources import open_source
 from rec_dist.records import Region, Signal
 from rec_dist.storage.locations import Location
 from rec_dist.storage.store_items import Fingerprint
 
+_NPY_HEADER_BYTES = 1 << 14
 _HASH_SAMPLES = 1 << 22
 _SMALL_SAMPLES = 1 << 21
 
@@ -46,7 +52,11 @@ def _short_hash(value: object) -> str:
 
 @dataclass
 class FileOrigin:
-    """A file or a folder (a Zarr array, or frames). One in a bucket is copied to the worker's disk first."""
+    """A file or a folder (a Zarr array, or frames).
+
+    Of a Zarr array or a ``.npy`` file in a bucket a worker fetches what it needs. Anything else there is
+    copied to its disk first.
+    """
 
     location: Location
     _copy: Path | None = None
@@ -63,26 +73,51 @@ class FileOrigin:
     def stamp(self) -> str:
         with self._reading():
             if self.location.bucket:
-                return _short_hash([(name, file.version()) for name, file in self._objects()])
+                names, files = zip(*self._objects(), strict=True)
+                with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
+                    return _short_hash(list(zip(names, pool.map(Location.version, files), strict=True)))
             states = ((name, file.stat()) for name, file in _files(Path(self.location.path)))
             # A program can set a file's modification time back, but not the time of its last change.
             return _short_hash([(name, s.st_size, s.st_mtime_ns, s.st_ctime_ns) for name, s in states])
 
     def content(self, stack: ExitStack) -> str:
-        hasher = hashlib.sha256()
         with self._reading():
-            for name, path in _files(self._local(stack)):
-                with path.open("rb") as file:
-                    hasher.update(os.fsencode(name) + hashlib.file_digest(file, "sha256").digest())
-        return hasher.hexdigest()[:32]
+            if self._ranged_format:  # A bucket's versions are hashes, or at least change with the content.
+                return self.stamp()
+            return hash_files(self._local(stack))
 
     def open(self, recipe: Recipe, stack: ExitStack) -> Source:
         with self._reading():
+            if self._ranged_format in ("zarr", "npy"):
+                return self._open_ranged(Wanted(recipe.kind, recipe.frames, recipe.sample_rate))
             path = self._local(stack)
         try:
             return stack.enter_context(open_source(path, recipe.kind, recipe.frames, recipe.sample_rate))
         except InputError as error:
             raise InputError(str(error).replace(str(path), str(self))) from error.__cause__
+
+    def place(self, stack: ExitStack) -> Place:
+        """Where a dataset's reader finds it."""
+        with self._reading():
+            return self.location if self._ranged_format else self._local(stack)
+
+    @cached_property
+    def _ranged_format(self) -> str | None:
+        """Of an input in a bucket that can be read in parts."""
+        if not self.location.bucket:
+            return None
+        if (head := self.location.read_start(HEAD_BYTES)) is None:
+            return "zarr" if zarr_node(self.location) else None
+        return found if (found := format_of(head, self.location.name)) in ("npy", "npz", "hdf5") else None
+
+    def _open_ranged(self, wanted: Wanted) -> Source:
+        if self._ranged_format == "zarr":
+            array, metadata = open_zarr(self.location)
+        else:
+            with reading(self, "a NumPy array"):
+                start = io.BytesIO(self.location.read_start(_NPY_HEADER_BYTES) or b"")
+                array, metadata = RangedArray(self.location, start), Metadata()
+        return open_array(array, str(self), metadata, wanted)[0]
 
     def is_remote_folder(self) -> bool:
         with self._reading():
@@ -117,6 +152,14 @@ class FileOrigin:
             raise InputError(f"{self}: {error.strerror}") from error
         except (StoreError, CorruptError) as error:
             raise InputError(str(error)) from error
+
+
+def hash_files(path: Path) -> str:
+    hasher = hashlib.sha256()
+    for name, part in _files(path):
+        with part.open("rb") as file:
+            hasher.update(os.fsencode(name) + hashlib.file_digest(file, "sha256").digest())
+    return hasher.hexdigest()[:32]
 
 
 def _files(path: Path) -> list[tuple[str, Path]]:

@@ -20,6 +20,7 @@ PriorLike = Prior | str | os.PathLike[str] | None
 ANY_NAME = "*"
 """In a mapping of bounds, the key for the variables that it does not name."""
 
+_DERIVED = ("max_errors", "default_target", "held_priors")
 _TARGETS = ("quality", "bpp", "psnr", "kbps", "rmsd")
 _CHOICES: dict[str, Sequence[str]] = {
     "effort": ("fast", "default", "best", "authors"),
@@ -65,6 +66,8 @@ class Recipe:
     """The bounds of named variables, from a ``max_error`` that is a mapping."""
     default_target: bool = False
     """Whether the user gave no target, so that the content may decide."""
+    held_priors: tuple[Prior, ...] = ()
+    """Those that a store holds already. They stand in for the shipped ones."""
 
     @classmethod
     def of(cls, **options: Any) -> "Recipe":
@@ -96,16 +99,15 @@ class Recipe:
         """From a function's arguments, which must include every option."""
         return cls.of(**{name: arguments[name] for name in OPTIONS})
 
-    def named_by(self, item: str) -> str | None:
-        """The longest key of ``max_errors`` that ends this item's name, in whole parts of its path."""
-        keys = [key for key in self.max_errors or () if f"/{item}".endswith("/" + key.lstrip("/"))]
-        return max(keys, key=len, default=None)
+    def naming(self, item: str) -> list[str]:
+        """The keys of ``max_errors`` that end this item's name, in whole parts of its path."""
+        return [key for key in self.max_errors or () if f"/{item}".endswith("/" + key.lstrip("/"))]
 
     def for_item(self, name: str) -> "Recipe":
         """With the bound that the user gave for this name, if any, in place of the general ones."""
         if self.max_errors is None:
             return self
-        if (key := self.named_by(name)) is None:
+        if (key := max(self.naming(name), key=len, default=None)) is None:
             return replace(self, max_errors=None)
         return replace(self, max_error=self.max_errors[key], relative_error=None, max_errors=None)
 
@@ -123,6 +125,9 @@ class Recipe:
 
     def prior_for(self, kind: Kind, name: object) -> Prior:
         if self.prior is None:
+            for held in self.held_priors:
+                if (held.kind, held.preset) == (kind, self.preset):
+                    return held
             try:
                 return shipped_prior(kind, self.preset or "pyramid")
             except InputError as error:
@@ -139,7 +144,7 @@ class Recipe:
         return {name: value for name, value in values.items() if value is not None}
 
 
-OPTIONS = tuple(field.name for field in fields(Recipe) if field.name not in ("max_errors", "default_target"))
+OPTIONS = tuple(field.name for field in fields(Recipe) if field.name not in _DERIVED)
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -21,7 +21,7 @@ from rec_dist.records import Region, Signal
 Reader = Callable[[Region], np.ndarray]
 
 _SCAN_SAMPLES = 1 << 22
-_MAX_BLOB_BYTES = 256 << 20
+MAX_UNPACKED_BYTES = 256 << 20
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ def unpack_blob(blob: bytes) -> bytes:
     """The inverse of ``pack_blob``, which refuses to grow without bound."""
     inflater = zlib.decompressobj(wbits=-15)
     try:
-        data = inflater.decompress(blob, _MAX_BLOB_BYTES)
+        data = inflater.decompress(blob, MAX_UNPACKED_BYTES)
     except zlib.error as error:
         raise CorruptError(f"the stored metadata is damaged ({error})") from error
     if not inflater.eof:

@@ -2,13 +2,15 @@
 
 import codecs
 import json
+import os
 import re
 import zlib
 from pathlib import Path
 
-from rec_dist.media.formats import BY_SUFFIX, FORMATS
+from rec_dist.media.formats import BY_NAME, FORMATS, by_file_name
+from rec_dist.media.remote import Place, read_small
 
-_HEAD_BYTES = 4096
+HEAD_BYTES = 4096
 
 _PROTEIN_LINE = re.compile(
     r"^(ATOM  |HETATM)[ \d]{4}\d |^HEADER {4}|^CRYST1 |^_atom_site\.|^_entry\.id", re.M
@@ -19,13 +21,23 @@ CAMERA_RAW_SUFFIXES = frozenset({".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw",
 _SIDECAR_SUFFIXES = frozenset({".thm", ".lrv", ".ovr", ".txt", ".md", ".log"}) | CAMERA_RAW_SUFFIXES
 
 
-def is_zarr_array(path: Path) -> bool:
-    if (path / ".zarray").is_file():
-        return True
+def zarr_node(place: Place) -> str | None:
+    """The type of the node whose folder this is: ``array`` or ``group``."""
     try:
-        return bool(json.loads((path / "zarr.json").read_bytes())["node_type"] == "array")
+        if document := read_small(place / "zarr.json"):
+            node = json.loads(document)["node_type"]
+            return str(node) if node in ("array", "group") else None
     except (OSError, ValueError, LookupError, TypeError, RecursionError):
-        return False
+        return None
+    return next((node for node in ("array", "group") if _is_file(place / f".z{node}")), None)
+
+
+def _is_file(place: Place) -> bool:
+    return os.path.isfile(place) if isinstance(place, Path) else place.exists()
+
+
+def is_zarr_array(path: Path) -> bool:
+    return zarr_node(path) == "array"
 
 
 def decode_text(data: bytes) -> str:
@@ -42,32 +54,36 @@ def detect_format(path: Path) -> str | None:
     if path.is_dir():
         return "zarr" if is_zarr_array(path) else "folder"
     with path.open("rb") as file:
-        head = file.read(_HEAD_BYTES)
-    for row in FORMATS:
-        if row.signature and re.match(row.signature, head, re.DOTALL):
-            return row.name
-    if head.startswith(b"\x1f\x8b"):
+        head = file.read(HEAD_BYTES)
+    return format_of(head, path.name)
+
+
+def format_of(head: bytes, name: str) -> str | None:
+    """Of a file with these first ``HEAD_BYTES`` and this name."""
+    if zipped := head.startswith(b"\x1f\x8b"):
         try:
-            head = zlib.decompressobj(wbits=31).decompress(head, _HEAD_BYTES)
+            head = zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
         except zlib.error:
             head = b""
-        named = has_media_suffix(path.name.lower().removesuffix(".gz") + ".gz")
-        return "protein" if named or _PROTEIN_LINE.search(decode_text(head)) else None
+    for row in FORMATS:
+        possible = row.signature and (row.gzipped or row.advice or not zipped)
+        # An empty or foreign .npz is a zip archive too, but its own reader has the better words for it.
+        if (
+            possible
+            and re.match(row.signature, head, re.DOTALL)
+            and not (row.advice and name.endswith(".npz"))
+        ):
+            return row.name
     if _PROTEIN_LINE.search(decode_text(head)):
         return "protein"
-    return _format_of_suffix(path.suffix.lower())
-
-
-def _format_of_suffix(suffix: str) -> str | None:
-    row = BY_SUFFIX.get(suffix)
-    return row.name if row and row.name != "zarr" else None  # Only a folder can be Zarr.
+    named = by_file_name(name.lower().removesuffix(".gz") + ".gz" * zipped)
+    return named.name if named and named.name != "zarr" else None  # Only a folder can be Zarr.
 
 
 def has_media_suffix(name: str) -> bool:
     """A guess from the name alone, for a file that cannot be looked into cheaply."""
-    name = name.lower()
-    file_format = _format_of_suffix(Path(name.removesuffix(".gz")).suffix)
-    return file_format == "protein" or (file_format is not None and not name.endswith(".gz"))
+    row = by_file_name(name)
+    return row is not None and row.name != "zarr" and not row.advice
 
 
 def is_media(path: str | Path) -> bool:
@@ -79,6 +95,7 @@ def is_media(path: str | Path) -> bool:
     if path.name.startswith(".") or path.suffix.lower() in _SIDECAR_SUFFIXES:
         return False
     try:
-        return (path.is_file() or path.is_dir()) and detect_format(path) not in (None, "folder")
+        found = detect_format(path) if path.is_file() or path.is_dir() else None
+        return found not in (None, "folder") and not BY_NAME[found or ""].advice
     except OSError:
         return has_media_suffix(path.name)

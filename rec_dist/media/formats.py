@@ -1,5 +1,6 @@
 """One row for each file format. Readers and writers are named, and imported only when they are needed."""
 
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
@@ -11,7 +12,7 @@ from rec_dist.kinds import KINDS, Kind
 @dataclass(frozen=True)
 class Format:
     name: str
-    reader: str
+    reader: str = ""
     """``module:function`` below ``rec_dist.media``. From a path and a ``Wanted`` to an ``Opened``."""
     signature: bytes = b""
     """A regular expression for the first bytes. The first row that matches is taken."""
@@ -23,6 +24,12 @@ class Format:
     """The kinds for which one of ``suffixes`` chooses ``writer``."""
     default_for: Kind | None = None
     """The kind whose items ``writer`` gets if no row has their suffix. It says which ones it knows."""
+    dataset: str = ""
+    """For a file of many arrays: a module below ``rec_dist.media``. See ``dataset.model.Dataset``."""
+    gzipped: bool = False
+    """Whether its files may end in ``.gz``."""
+    advice: str = ""
+    """For a format that is known, and not read: what to do. ``name`` is then the one that people know."""
 
 
 FORMATS = (
@@ -41,7 +48,27 @@ FORMATS = (
     ),
     Format("heif", "readers:heif", rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)", "heic heif hif"),
     Format("npy", "readers:npy", rb"\x93NUMPY", "npy", "array.write:write_npy", tuple(KINDS)),
-    Format("zarr", "readers:zarr", b"", "zarr", "array.write:write_zarr", tuple(KINDS)),
+    Format(
+        "zarr",
+        "readers:zarr",
+        b"",
+        "zarr",
+        "array.write:write_zarr",
+        tuple(KINDS),
+        dataset="dataset.zarr_group",
+    ),
+    Format("netcdf", "", rb"CDF[\x01\x02\x05]", "nc nc4 cdf", dataset="dataset.netcdf"),
+    Format("hdf5", "", rb"\x89HDF\r\n\x1a\n", "h5 hdf5 he5", dataset="dataset.hdf5"),
+    Format("npz", "", rb"PK\x03\x04.{26}[^\0]{1,255}?\.npy", "npz", dataset="dataset.npz"),
+    Format(
+        "nifti",
+        "array.nifti:open_nifti",
+        rb".{344}n\+1\0|....n\+2\0",
+        "nii",
+        "array.nifti:write_nifti",
+        ("array",),
+        gzipped=True,
+    ),
     Format(
         "sound",  # For libsndfile.
         "readers:sound",
@@ -67,8 +94,37 @@ FORMATS = (
         "pdb ent cif mmcif",
         "protein.files:write_protein",
         default_for="protein",
+        gzipped=True,
     ),
     Format("folder", "readers:frames"),
+    *(
+        Format(name, signature=signature, suffixes=suffixes, advice=f"convert it to {advice}")
+        for name, signature, suffixes, advice in (
+            ("DICOM", rb".{128}DICM", "dcm dicom", "NIfTI, with dcm2niix for example"),
+            (
+                "GRIB",
+                rb"GRIB...[\x01\x02]",
+                "grib grb grib2 grb2",
+                "NetCDF, or open it with xarray and pass the Dataset",
+            ),
+            ("HDF4", rb"\x0e\x03\x13\x01", "hdf h4 hdf4", "HDF5, with h4toh5 for example"),
+            ("FITS", rb"SIMPLE  = +T", "fits fit fts", ".npy, with astropy for example"),
+            ("MRC", rb".{208}MAP ", "mrc mrcs", ".npy or TIFF"),
+            ("NRRD", rb"NRRD000\d", "nrrd nhdr", "NIfTI"),
+            ("MetaImage", rb"ObjectType = Image", "mha mhd", "NIfTI"),
+            ("a NIfTI pair", rb".{344}ni1\0", "", "a single .nii file"),
+            ("Zeiss CZI", rb"ZISRAWFILE", "czi", "OME-Zarr or OME-TIFF"),
+            ("Nikon ND2", rb"\xda\xce\xbe\x0a", "nd2", "OME-Zarr or OME-TIFF"),
+            ("Leica LIF", b"", "lif", "OME-Zarr or OME-TIFF"),
+            ("MATLAB", rb"MATLAB [57]\.\d MAT", "mat", "HDF5 or .npz"),
+            ("Parquet", rb"PAR1", "parquet", "arrays, or pass it as a Ray Dataset"),
+            ("OpenEXR", rb"v/1\x01", "exr", "a TIFF of floats"),
+            ("JPEG XL", rb"\xff\x0a|\0\0\0\x0cJXL ", "jxl", "PNG"),
+            ("Photoshop", rb"8BPS", "psd psb", "TIFF or PNG"),
+            ("PDF", rb"%PDF-", "pdf", "a picture for each page"),
+            ("a zip archive", rb"PK\x03\x04", "zip", "a folder by unpacking it"),
+        )
+    ),
 )
 BY_NAME = {row.name: row for row in FORMATS}
 BY_SUFFIX = {f".{suffix}": row for row in FORMATS for suffix in row.suffixes.split()}
@@ -81,8 +137,19 @@ def load(function: str) -> Callable[..., Any]:
     return found
 
 
-def find_writer(suffix: str, kind: Kind) -> str | None:
-    if (row := BY_SUFFIX.get(suffix)) and kind in row.writes:
+def dataset_module(name: str) -> Any:
+    return import_module(f"rec_dist.media.{BY_NAME[name].dataset}")
+
+
+def by_file_name(name: str) -> Format | None:
+    """From the suffix alone."""
+    stem = name.lower().removesuffix(".gz")
+    row = BY_SUFFIX.get(os.path.splitext(stem)[1])
+    return row if row and (row.gzipped or stem == name.lower()) else None
+
+
+def find_writer(name: str, kind: Kind) -> str | None:
+    if (row := by_file_name(name)) and kind in row.writes:
         return row.writer
     return next((row.writer for row in FORMATS if row.default_for == kind), None)
 

@@ -9,7 +9,7 @@ from rec_dist.errors import InputError
 from rec_dist.kinds import KINDS, Kind
 from rec_dist.media.array.read import open_array
 from rec_dist.media.base import Metadata, Opened, Source, Wanted, first_line, full_region
-from rec_dist.media.detect import CAMERA_RAW_SUFFIXES, detect_format, is_media
+from rec_dist.media.detect import CAMERA_RAW_SUFFIXES, detect_format, is_media, zarr_node
 from rec_dist.media.formats import BY_NAME, load
 
 __all__ = ["Metadata", "Source", "is_media", "open_source"]
@@ -73,6 +73,12 @@ def _format_of(path: Path) -> str | None:
         raise InputError(f"{path}: {first_line(error)}") from error
     if path.suffix.lower() in CAMERA_RAW_SUFFIXES:
         raise InputError(f"{path}: is a camera raw file; develop it to TIFF or PNG first")
-    if file_format == "folder" and any((path / name).exists() for name in ("zarr.json", ".zgroup")):
-        raise InputError(f"{path}: is a Zarr group; name one of the arrays inside it")
+    if file_format == "folder" and zarr_node(path):
+        raise InputError(
+            f"{path}: is a Zarr group; name one of the arrays inside it, or encode it into a store"
+        )
+    if (row := BY_NAME.get(file_format or "")) and row.advice:
+        raise InputError(f"{path}: is {row.name}, which rec-dist does not read; {row.advice}")
+    if row and not row.reader:
+        raise InputError(f"{path}: is a dataset of arrays, which only encode takes, and only as kind array")
     return file_format

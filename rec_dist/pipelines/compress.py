@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 from rec_dist.jobs.recipe import PriorLike, Recipe
 from rec_dist.kinds import Kind
+from rec_dist.media.dataset.in_memory import is_xarray
 from rec_dist.pipelines.compression import Compression
 from rec_dist.pipelines.results import Report
 from rec_dist.pipelines.workers import Workers
@@ -78,7 +79,7 @@ def encode(
     recipe = Recipe.among(locals())
     if workers == 0 and (address or gpus_per_worker):
         workers = None
-    item = source if isinstance(source, str | os.PathLike) else {"the array": source}
+    item = source if isinstance(source, str | os.PathLike) or is_xarray(source) else {"the array": source}
     job = Compression(item, None, recipe, Workers(workers, address, gpus_per_worker), progress)
     result, pieces = job.code_one(io.BytesIO())
     if result.error:
@@ -124,14 +125,15 @@ def compress(
 
     Args:
         inputs: Paths, folders, globs, URLs, arrays or ``(name, input)`` pairs, alone, in a list or from an
-            iterator; a mapping of names; or a Ray Dataset.
+            iterator; a mapping of names; or a Ray Dataset. NetCDF, HDF5, ``.npz``, a Zarr group and an xarray
+            ``Dataset`` or ``DataTree`` give an item for each variable.
         output: A path or a URL that ends in ``.zarr`` or ``.rec``.
         overwrite: Whether to replace the file, or to empty the store first.
         update: Whether to code a stored item again if its source has changed. Otherwise that is an error.
     """
     job, started = compress_iter(**locals()), time.monotonic()
     items = list(job)
-    return Report(items, time.monotonic() - started, job.passed_over)
+    return Report(items, time.monotonic() - started, job.passed_over, tuple(job.skipped))
 
 
 def compress_iter(

@@ -3,30 +3,36 @@
 import itertools
 import os
 import tempfile
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import ExitStack, closing, contextmanager
+from collections import deque
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 from rec_dist.actors.patch_worker import PatchWorker
 from rec_dist.actors.pools import Pool
 from rec_dist.codec.registry import is_fitted
-from rec_dist.errors import InputError, RecDistError, attempt
+from rec_dist.errors import CorruptError, InputError, RecDistError, attempt
 from rec_dist.jobs.headers import outline_header
 from rec_dist.jobs.origins import OpenOrigin
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.jobs.tasks import Job
 from rec_dist.media.base import replacing
+from rec_dist.media.dataset.model import is_description
 from rec_dist.pipelines.inputs import Entry, Inputs
 from rec_dist.pipelines.item_flow import ItemFlow
 from rec_dist.pipelines.progress import Progress
 from rec_dist.pipelines.results import ItemResult
 from rec_dist.pipelines.scheduler import Scheduler
 from rec_dist.pipelines.workers import Workers
+from rec_dist.prior import Prior
 from rec_dist.storage.locations import Location, writing
 from rec_dist.storage.rec import RecWriter
-from rec_dist.storage.store import ZarrStore
+from rec_dist.storage.store import ZarrStore, is_store
+
+_EXAMPLES = 20
 
 
 class Compression:
@@ -44,16 +50,24 @@ class Compression:
     ) -> None:
         if output and Path(output.name).suffix.lower() not in (".zarr", ".rec", ""):
             raise InputError(f"{output}: the output must end in .zarr, for a store, or .rec, for one item")
-        self._inputs = Inputs(inputs, recipe.kind == "video", output)
+        is_file = output is not None and output.name.lower().endswith(".rec")
+        datasets: Literal["apart", "whole"] = "whole" if is_file or output is None else "apart"
+        self._inputs = Inputs(
+            inputs, recipe.kind == "video", output, datasets if recipe.kind in (None, "array") else None
+        )
         self._output, self._recipe, self._workers = output, recipe, workers
         self._shown, self._overwrite, self._update = progress, overwrite, update
-        is_file = output is not None and output.name.lower().endswith(".rec")
         self._results = self._into_file() if is_file else self._into_store()
 
     @property
     def passed_over(self) -> int:
         """Hidden files and sidecars met in input folders so far."""
         return self._inputs.passed_over
+
+    @property
+    def skipped(self) -> Sequence[str]:
+        """The first thousand of them."""
+        return self._inputs.skipped
 
     def __iter__(self) -> "Compression":
         return self
@@ -67,7 +81,7 @@ class Compression:
 
     def code_one(self, spool: BinaryIO) -> tuple[ItemResult, Iterable[bytes]]:
         """The result of the only input, and its ``.rec`` file in pieces."""
-        entries, job = self._first_two(iter(self._inputs)), Job(self._recipe)
+        entries, job = self._first_two(self._entries()), Job(self._recipe)
         if len(entries) > 1:
             raise InputError("a .rec file holds one item, but there are several; write to a .zarr store")
         if isinstance(entries[0].origin, RecDistError):
@@ -108,7 +122,7 @@ class Compression:
 
     def _into_store(self) -> Generator[ItemResult, None, None]:
         assert self._output is not None
-        entries = iter(self._inputs)
+        entries = self._entries()
         first = self._first_two(entries)
         # A mistyped input must not cost the store that --overwrite would have replaced.
         while all(isinstance(entry.origin, RecDistError) for entry in first):
@@ -118,7 +132,12 @@ class Compression:
         store, settings = ZarrStore(self._output), self._recipe.as_json()
         with ExitStack() as stack:
             lease = stack.enter_context(store.job(settings, self._overwrite))
-            job = Job(self._recipe, self._output, lease.witness, self._update)
+            recipe = (
+                self._recipe
+                if self._overwrite or self._recipe.prior
+                else replace(self._recipe, held_priors=_held_priors(store, settings))
+            )
+            job = Job(recipe, self._output, lease.witness, self._update)
             total = self._inputs.count() if self._shown else None
             progress = stack.enter_context(Progress(self._shown, "encoding", total))
             pool = stack.enter_context(self._pool(job, first, progress))
@@ -136,6 +155,31 @@ class Compression:
     @property
     def _announces(self) -> bool:
         return self._shown and is_fitted(self._recipe.preset)
+
+    def _entries(self) -> Iterator[Entry]:
+        """A bound with a mistyped name is an error: before any work, unless inputs come from an iterator."""
+        if not self._recipe.max_errors:
+            return iter(self._inputs)
+        if again := self._inputs.again():
+            deque(self._checking_names(again), 0)
+        return self._checking_names(self._inputs)
+
+    def _checking_names(self, inputs: Inputs) -> Iterator[Entry]:
+        unused, examples = set(self._recipe.max_errors or ()), list[str]()
+        for entry in inputs:
+            # An input that cannot be read may be the one that was meant, and has an error of its own.
+            unused = (
+                set()
+                if isinstance(entry.origin, RecDistError)
+                else unused - set(self._recipe.naming(entry.name))
+            )
+            if len(examples) <= _EXAMPLES and not is_description(entry.name):
+                examples.append(entry.name if len(examples) < _EXAMPLES else "...")
+            yield entry
+        if unused:
+            raise InputError(
+                f"a bound names {min(unused)!r}, but the items to code are {', '.join(examples)}"
+            )
 
     def _first_two(self, entries: Iterator[Entry]) -> list[Entry]:
         if not (first := list(itertools.islice(entries, 2))):
@@ -163,6 +207,18 @@ class Compression:
             yield stack.enter_context(
                 workers.pool(on_ray, factory, progress.note, check, self._inputs.is_dataset, recipe)
             )
+
+
+def _held_priors(store: ZarrStore, settings: Mapping[str, Any]) -> tuple[Prior, ...]:
+    """A store goes on with the priors that it began with, whichever an upgrade has made the default since."""
+    if not is_store(store.location) or store.root()["settings"] != settings:
+        return ()
+    priors = []
+    for digest in (store.location / "priors").children():
+        if not digest.startswith(("zarr.json", ".")):
+            with suppress(CorruptError):  # A damaged copy is replaced.
+                priors.append(store.prior(digest))
+    return tuple(priors)
 
 
 def _draining(entries: list[Entry]) -> Iterator[Entry]:

@@ -1,39 +1,39 @@
 """Decodes a container to files: a store's items on the workers, or one item's tiles."""
 
 import os
+import posixpath
 import time
 from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from functools import partial
 from pathlib import Path, PurePosixPath
 
-import numpy as np
-
 from rec_dist.actors.pools import WorkerLostError
-from rec_dist.errors import InputError, RecDistError
-from rec_dist.jobs.decoding import ItemDecoder, TileWorker
+from rec_dist.errors import InputError, RecDistError, attempt
+from rec_dist.jobs.datasets import StoredDataset, holding, in_item, in_store, of_items
+from rec_dist.jobs.decoding import ItemDecoder
 from rec_dist.jobs.exporting import (
     Destination,
     Exported,
     ExportJob,
     ExportWorker,
     Selection,
-    export,
 )
 from rec_dist.jobs.recipe import PriorLike, checked_span, load_prior
+from rec_dist.media.dataset.model import is_description
 from rec_dist.media.detect import has_media_suffix, is_zarr_array
+from rec_dist.media.formats import BY_NAME, by_file_name
 from rec_dist.pipelines.progress import Progress
 from rec_dist.pipelines.reading import find_item, open_container
+from rec_dist.pipelines.restoring import FEW_TILES, write_dataset, write_item
 from rec_dist.pipelines.results import ItemResult, Report
 from rec_dist.pipelines.scheduler import Flow, Scheduler, ask
 from rec_dist.pipelines.workers import Workers
+from rec_dist.prior import Prior
 from rec_dist.storage.delivery import is_taken, refuse_existing, witnessed
 from rec_dist.storage.items import CodedItem
 from rec_dist.storage.locations import Location
 from rec_dist.storage.store import ZarrStore
-
-_FEW_TILES = 32
-"""About as many as one process decodes while Ray starts."""
 
 
 def decompress(
@@ -51,7 +51,7 @@ def decompress(
     address: str | None = None,
     gpus_per_worker: float | None = None,
 ) -> Report:
-    """Decode a store into a folder, or one item into a file whose suffix chooses the format.
+    """Decode a store into a folder, or one item or dataset into a file whose suffix chooses the format.
 
     When several items are decoded, one that fails is listed in the report and the rest go on. ``encode``
     explains ``progress``, ``workers``, ``address`` and ``gpus_per_worker``.
@@ -59,7 +59,7 @@ def decompress(
     Args:
         source: A store or a ``.rec`` file.
         output: A file or a folder, on a disk or in a bucket.
-        item: Only this item of a store.
+        item: Only this item, variable or dataset of a store.
         region: Only this part: a slice for each axis, but for a video's frames and for channels.
         frames: Only these frames of a video.
         preview: How often to halve an image.
@@ -93,36 +93,150 @@ def decompress_iter(
         None if frames is None else checked_span(frames, "frames"),
         preview,
     )
-    path, container = Location.parse(output), open_container(source)
-    slash, suffix = os.fspath(output).endswith(("/", os.sep)), PurePosixPath(path.name).suffix
-    if path.bucket:  # It has no folders, so the name alone decides.
-        is_file = not slash and (has_media_suffix(path.name) or suffix.lower() == ".zarr")
+    job = _Decompression(
+        output, selection, None if prior is None else load_prior(prior), placement, overwrite, progress
+    )
+    container = open_container(source)
+    if isinstance(container, ZarrStore):
+        yield from job.store(container) if item is None else [job.part_of(container, item)]
+    elif item not in (None, container.name):
+        raise InputError(f"{container.label}: holds one item, so there is none to choose")
     else:
-        is_file = bool(suffix) and not slash and (not path.is_folder() or is_zarr_array(Path(path.path)))
-    if not isinstance(container, ZarrStore):
-        coded: CodedItem = container
-        if item not in (None, coded.name):
-            raise InputError(f"{coded.label}: holds one item, so there is none to choose")
-    elif item is not None:
-        coded = find_item(container, item)
-    else:
-        names = [container.name_of(key) for key in container.keys()]  # noqa: SIM118
+        yield job.item(container, in_item(container))
+
+
+class _Decompression:
+    """Decides what goes to which file."""
+
+    def __init__(
+        self,
+        output: str | os.PathLike[str],
+        selection: Selection,
+        prior: Prior | None,
+        workers: Workers,
+        overwrite: bool,
+        shown: bool,
+    ) -> None:
+        self._selection, self._prior, self._workers = selection, prior, workers
+        self._overwrite, self._shown = overwrite, shown
+        self._path = path = Location.parse(output)
+        slash, self._suffix = (
+            os.fspath(output).endswith(("/", os.sep)),
+            PurePosixPath(path.name).suffix.lower(),
+        )
+        if path.bucket:  # It has no folders, so the name alone decides.
+            self._is_file = not slash and (has_media_suffix(path.name) or self._suffix == ".zarr")
+        else:
+            self._is_file = (
+                bool(self._suffix) and not slash and (not path.is_folder() or is_zarr_array(Path(path.path)))
+            )
+        row = None if slash else by_file_name(path.name)
+        self._for_dataset = bool(row and row.dataset)
+        """Whether the output's format can hold a dataset. Zarr can also be one array, or a folder of them."""
+
+    def store(self, store: ZarrStore) -> Iterator[ItemResult]:
+        names = [store.name_of(key) for key in store.keys()]  # noqa: SIM118
         if not names:
-            raise InputError(f"{container.location}: has no items")
-        if len(names) > 1:
-            if is_file and has_media_suffix(path.name):
-                raise InputError(f"{container.location}: has {len(names):,} items; give a folder, or --item")
-            yield from _many(container, names, path, selection, placement, overwrite, progress)
-            return
-        coded = container.item(names[0])
-    decoder = ItemDecoder(coded, None if prior is None else load_prior(prior), preview)
-    # A video that is asked for by itself fills a new folder with its frames.
-    chosen = item is not None or coded is container
-    as_frames = coded.header.signal.kind == "video" and chosen and not (path.is_folder() and is_taken(path))
-    if not is_file and not (as_frames and not suffix):
-        path = next(destinations([coded.name])).path(path, coded.header)
-    refuse_existing(path, overwrite)
-    yield _result(coded.name, _one(decoder, selection, path, placement, progress))
+            raise InputError(f"{store.location}: has no items")
+        datasets, failures = [], dict[str, RecDistError]()
+        for name in filter(is_description, names):
+            found = attempt(name, in_store, store, posixpath.dirname(name))
+            if isinstance(found, RecDistError):
+                failures[name] = found
+            else:
+                datasets.append(found)
+        members = {
+            dataset.item_name(variable) for dataset in datasets for variable in dataset.description.variables
+        }
+        others = [name for name in names if name not in members and not is_description(name)]
+        if failures and self._for_dataset:
+            raise next(iter(failures.values()))
+        if self._for_dataset and len(datasets) == 1 and not others:
+            yield self._dataset(datasets[0], self._path)
+        elif len(others) == len(names) == 1:
+            yield self.item(store.item(names[0]), None, chosen=False)
+        elif self._for_dataset and self._suffix != ".zarr" and not datasets:
+            yield self._dataset(of_items([store.item(name) for name in names]), self._path)
+        elif self._is_file and has_media_suffix(self._path.name):
+            count = (
+                f"{len(others) + len(datasets):,} items or datasets" if datasets else f"{len(names):,} items"
+            )
+            if len(datasets) == 1 and not others:
+                raise InputError(
+                    f"{store.location}: is a dataset; write .nc, .zarr, .h5 or .npz, or choose an --item"
+                )
+            raise InputError(f"{store.location}: has {count}; give a folder, or --item")
+        else:
+            yield from (ItemResult(name, error) for name, error in failures.items())
+            places = list(destinations([*map(_file_name, datasets), *others]))
+            for dataset, place in zip(datasets, places, strict=False):
+                result = attempt(place.name, self._dataset_into_folder, dataset, place)
+                yield ItemResult(place.name, result) if isinstance(result, RecDistError) else result
+            if others:
+                yield from _many(
+                    store,
+                    places[len(datasets) :],
+                    self._path,
+                    self._selection,
+                    self._workers,
+                    self._overwrite,
+                    self._shown,
+                )
+
+    def part_of(self, store: ZarrStore, name: str) -> ItemResult:
+        """An item, a dataset, or a dataset's variable."""
+        name = posixpath.dirname(name) if is_description(name) else name
+        dataset = holding(store, name)
+        if dataset and dataset.name == name.strip("/"):
+            if self._for_dataset:
+                return self._dataset(dataset, self._path)
+            if self._is_file:
+                raise InputError(
+                    f"{name}: is a dataset; write .nc, .zarr, .h5 or .npz, or choose one of its variables"
+                )
+            return self._dataset_into_folder(dataset, next(destinations([_file_name(dataset)])))
+        if dataset and self._for_dataset and self._suffix != ".zarr":
+            for variable in dataset.description.variables:
+                if dataset.item_name(variable) == name:
+                    return self._dataset(dataset.with_only(variable.path), self._path, name)
+        return self.item(find_item(store, name), None)
+
+    def item(self, coded: CodedItem, dataset: StoredDataset | None, chosen: bool = True) -> ItemResult:
+        """``dataset`` is one that the item carries along."""
+        path, whole = self._path, self._selection == Selection()
+        if self._for_dataset and (self._suffix != ".zarr" or (dataset and whole)):
+            return self._dataset(dataset or of_items([coded]), path, coded.name)
+        if dataset and whole and not self._is_file:
+            return self._dataset_into_folder(dataset, next(destinations([_file_name(dataset)])))
+        decoder = ItemDecoder(coded, self._prior, self._selection.preview)
+        # A video that is asked for by itself fills a new folder with its frames.
+        as_frames = (
+            coded.header.signal.kind == "video" and chosen and not (path.is_folder() and is_taken(path))
+        )
+        if not self._is_file and not (as_frames and not self._suffix):
+            path = next(destinations([coded.name])).path(path, coded.header)
+        refuse_existing(path, self._overwrite)
+        return _result(coded.name, write_item(decoder, self._selection, path, self._workers, self._shown))
+
+    def _dataset_into_folder(self, dataset: StoredDataset, place: Destination) -> ItemResult:
+        """In the format that it came in."""
+        row = BY_NAME.get(dataset.description.format, BY_NAME["zarr"])
+        suffixes = [f".{suffix}" for suffix in (row if row.dataset else BY_NAME["zarr"]).suffixes.split()]
+        return self._dataset(dataset, place.with_suffix(self._path, suffixes[0], suffixes), place.name)
+
+    def _dataset(self, dataset: StoredDataset, path: Location, name: str = "") -> ItemResult:
+        if self._selection != Selection():
+            raise InputError(
+                f"{path}: a dataset is written whole; for a part, choose an --item and write .npy or .zarr"
+            )
+        refuse_existing(path, self._overwrite)
+        return _result(
+            name or _file_name(dataset), write_dataset(dataset, path, self._prior, self._workers, self._shown)
+        )
+
+
+def _file_name(dataset: StoredDataset) -> str:
+    return dataset.name or dataset.description.name or "dataset"
 
 
 def destinations(names: Sequence[str]) -> Iterator[Destination]:
@@ -159,7 +273,7 @@ def _result(name: str, exported: Exported) -> ItemResult:
 
 def _many(
     store: ZarrStore,
-    names: Sequence[str],
+    places: Sequence[Destination],
     folder: Location,
     selection: Selection,
     workers: Workers,
@@ -177,46 +291,17 @@ def _many(
     def is_small() -> bool:
         try:
             return (
-                len(names) <= _FEW_TILES and sum(store.item(n).header.tile_count for n in names) <= _FEW_TILES
+                len(places) <= FEW_TILES
+                and sum(store.item(place.name).header.tile_count for place in places) <= FEW_TILES
             )
         except RecDistError:
             return True
 
-    with witnessed(folder) as witness, Progress(shown, "decoding", len(names)) as progress:
+    with witnessed(folder) as witness, Progress(shown, "decoding", len(places)) as progress:
         job = ExportJob(store.location, folder, selection, overwrite, witness)
         with workers.pool(
             workers.use_ray(is_small), partial(ExportWorker, job), progress.note, job.check
         ) as pool:
-            for result in Scheduler(map(flow, destinations(names)), pool):
+            for result in Scheduler(map(flow, places), pool):
                 progress.advance(1)
                 yield result
-
-
-def _one(
-    decoder: ItemDecoder, selection: Selection, path: Location, workers: Workers, shown: bool
-) -> Exported:
-    """One file has one writer, so the samples come to the driver, a few tiles ahead of it."""
-    region = selection.within(decoder)
-    order = dict.fromkeys(decoder.header.tiles_in(region))
-
-    def flow(index: int) -> Flow[tuple[int, np.ndarray]]:
-        return index, (yield from ask("decode", decoder.coded_tile(index)))
-
-    on_ray = workers.use_ray(lambda: len(order) <= _FEW_TILES)
-    with (
-        Progress(shown, "decoding", len(order), "tiles") as progress,
-        workers.pool(on_ray, partial(TileWorker, decoder.prior), progress.note) as pool,
-    ):
-        arriving = iter(Scheduler(map(flow, list(order)), pool))
-        arrived: dict[int, np.ndarray] = {}
-
-        def tile(index: int) -> np.ndarray:
-            if index not in order:  # The writer has come back for it.
-                return decoder.tile(index)
-            while index not in arrived:
-                arrived.update([next(arriving)])
-            del order[index]
-            progress.advance(1)
-            return arrived.pop(index)
-
-        return export(decoder, region, path, tile)

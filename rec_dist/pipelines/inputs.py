@@ -7,24 +7,34 @@ import re
 import sqlite3
 import sys
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from contextlib import closing
+from collections.abc import Collection, ItemsView, Iterable, Iterator, Mapping
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from rec_dist import limits
 from rec_dist.errors import InputError, RecDistError
 from rec_dist.jobs.origins import ArrayOrigin, FileOrigin, Origin, RowOrigin
-from rec_dist.media.detect import detect_format, has_media_suffix, is_media
+from rec_dist.jobs.variables import DatasetOrigin
+from rec_dist.media.dataset.in_memory import is_xarray
+from rec_dist.media.dataset.model import DESCRIPTION
+from rec_dist.media.detect import HEAD_BYTES, detect_format, format_of, has_media_suffix, is_media, zarr_node
+from rec_dist.media.formats import BY_NAME, by_file_name
+from rec_dist.pipelines.dataset_inputs import XarrayInput, dataset_items
+from rec_dist.pipelines.ray_inputs import dataset_rows
 from rec_dist.storage.locations import Location
 from rec_dist.storage.store import is_store
 
 _WILDCARD = re.compile(r"[*?[]")
-_ARRAY_COLUMNS = ("image", "data", "array", "item")
+_MOST_SKIPPED = 1000
+_ZARR_DOCUMENTS = ("zarr.json", ".zarray", ".zgroup")
 
+_DATASETS = (DatasetOrigin, XarrayInput)
+
+_Origin = Origin | XarrayInput | RecDistError
 _Found = tuple[str, Origin | RecDistError]
 
 
@@ -39,27 +49,47 @@ class Inputs:
     """Paths, folders, globs, URLs, arrays, ``(name, input)`` pairs, a mapping, an iterator or a Ray Dataset.
 
     ``frames`` takes a folder as one video. ``avoid`` is the output, which may lie inside an input folder.
+    ``datasets`` takes one "apart" into its variables, or "whole" as one item.
+    Without it a Zarr group is a folder like any other.
     """
 
-    def __init__(self, inputs: Any, frames: bool = False, avoid: Location | None = None) -> None:
+    def __init__(
+        self,
+        inputs: Any,
+        frames: bool = False,
+        avoid: Location | None = None,
+        datasets: Literal["apart", "whole"] | None = None,
+    ) -> None:
         self.is_dataset = "ray.data" in sys.modules and isinstance(inputs, sys.modules["ray.data"].Dataset)
-        if isinstance(inputs, Mapping) and not _is_array(inputs):
-            inputs = inputs.items()
-        elif _is_path(inputs) or _is_array(inputs):
+        if _is_path(inputs) or is_xarray(inputs) or _is_array(inputs):
             inputs = [inputs]
+        elif isinstance(inputs, Mapping):
+            inputs = inputs.items()
         elif not self.is_dataset and not isinstance(inputs, Iterable):
             raise InputError(f"cannot compress a {type(inputs).__name__}: pass paths, arrays or an iterator")
         self._inputs: Any = sorted(inputs, key=str) if isinstance(inputs, set | frozenset) else inputs
         self._listed = isinstance(self._inputs, Collection) and not self.is_dataset
-        self._frames, self._avoid = frames, avoid
+        self._frames, self._avoid, self._datasets = frames, avoid, datasets
         self.passed_over = 0
         """Hidden files and sidecars met in folders so far."""
+        self.skipped: list[str] = []
+        """The first of those, each with its format if that is known."""
+
+    def again(self) -> "Inputs | None":
+        """Another pass over the same inputs, unless that would use them up."""
+        inputs = dict(self._inputs) if isinstance(self._inputs, ItemsView) else self._inputs
+        return Inputs(inputs, self._frames, self._avoid, self._datasets) if self._listed else None
 
     def count(self) -> int | None:
         """How many items there are, if a walk through the folders can tell without using up the input."""
-        if not isinstance(self._inputs, list | tuple):
-            return len(self._inputs) if self._listed else None
-        return sum(1 for _ in Inputs(self._inputs, self._frames, self._avoid)._candidates())
+        if not (again := self.again()):
+            return None
+        return sum(
+            sum(1 for _ in dataset_items(origin, self._datasets == "whole"))
+            if isinstance(origin, _DATASETS)
+            else 1
+            for _, origin in again._candidates()
+        )
 
     def __iter__(self) -> Iterator[Entry]:
         # On disk, so that the driver's memory does not grow with the names that it has seen.
@@ -68,19 +98,36 @@ class Inputs:
             for names, origin in self._candidates():
                 owner = os.fsencode(str(origin)) if isinstance(origin, FileOrigin) else None
                 for name in names:
-                    key = name.encode(errors="surrogatepass")
+                    key = (_below(name, DESCRIPTION) if isinstance(origin, _DATASETS) else name).encode(
+                        errors="surrogatepass"
+                    )
                     taken = seen.execute("SELECT owner FROM names WHERE name = ?", [key]).fetchone()
                     if taken is None:
                         seen.execute("INSERT INTO names VALUES (?, ?)", [key, owner])
-                        yield Entry(name, _name_problem(name) or origin)
+                        yield from self._entries(name, origin, seen)
                     if taken is None or (owner and taken[0] == owner):  # A file named twice is one item.
                         break
                 else:
                     yield Entry(names[0], InputError(f"{names[0]}: two inputs have this name"))
 
-    def _candidates(self) -> Iterator[tuple[list[str], Origin | RecDistError]]:
+    def _entries(self, name: str, origin: _Origin, seen: sqlite3.Connection) -> Iterator[Entry]:
+        """A dataset's items are named as the files of a folder would be."""
+        if not isinstance(origin, _DATASETS):
+            yield Entry(name, _name_problem(name) or origin)
+            return
+        for below, part in dataset_items(origin, self._datasets == "whole"):
+            own = _below(name, below) or os.path.basename(str(origin))
+            key = [own.encode(errors="surrogatepass")]
+            if (
+                below not in ("", DESCRIPTION)
+                and not seen.execute("INSERT OR IGNORE INTO names VALUES (?, NULL)", key).rowcount
+            ):
+                part = InputError(f"{own}: two inputs have this name")
+            yield Entry(own, _name_problem(own) or part)
+
+    def _candidates(self) -> Iterator[tuple[list[str], _Origin]]:
         """Each item with the names that it could take, best first."""
-        inputs: Any = _dataset_rows(self._inputs) if self.is_dataset else self._inputs
+        inputs: Any = dataset_rows(self._inputs) if self.is_dataset else self._inputs
         listed = isinstance(inputs, list | tuple)
         paths = {Location.parse(path) for path in inputs if _is_path(path)} if listed else set()
         clashes, alone = Counter(path.name for path in paths), listed and len(inputs) == 1
@@ -96,6 +143,8 @@ class Inputs:
                 for below, origin in self._expand(location):
                     if name is not None:
                         yield [f"{name}/{below}" if below else name], origin
+                    elif alone and not below and isinstance(origin, DatasetOrigin):
+                        yield [""], origin
                     elif below and (alone or _is_pattern(location)):
                         yield [below, *_names(str(origin), below.count("/") + 2)], origin
                     else:
@@ -106,6 +155,10 @@ class Inputs:
                             ],
                             origin,
                         )
+            elif is_xarray(value):
+                name = ("" if alone else str(number)) if name is None else name
+                refusal = InputError(f"{name or 'the dataset'}: a dataset is of kind array")
+                yield [name], XarrayInput(name or "the dataset", value) if self._datasets else refusal
             else:
                 name = str(number) if name is None else name
                 yield [name], self._array(name, value)
@@ -129,16 +182,41 @@ class Inputs:
         elif os.path.isdir(location.path) and not self._is_one_item(Path(location.path)):
             found = self._walk(location.path, "", ())
         elif os.path.exists(location.path):
-            found = iter([("", FileOrigin(location))])
+            found = iter([("", self._origin(location, look=True))])
         else:
             found = iter([("", InputError(f"{location}: No such file or directory"))])
         yield next(found, ("", InputError(f"{location}: has no files to compress")))
         yield from found
 
+    def _origin(self, location: Location, look: bool = False) -> FileOrigin:
+        """Unless told to ``look``, it goes by a known suffix: the driver has no time to open every file."""
+        row = by_file_name(location.name)
+        found = row and row.name
+        if self._datasets and (look or not row or row.advice):
+            with suppress(OSError, RecDistError):  # The worker will say what is wrong.
+                found = _look_into(location)
+        elif found == "zarr":
+            found = None
+        is_dataset = self._datasets and found and BY_NAME[found].dataset
+        return DatasetOrigin(location, format=found or "") if is_dataset else FileOrigin(location)
+
+    def _skip(self, location: Location) -> None:
+        self.passed_over += 1
+        if len(self.skipped) < _MOST_SKIPPED:
+            row = by_file_name(location.name)
+            if not row and not location.bucket and location.exists():
+                with suppress(OSError):
+                    row = BY_NAME.get(detect_format(Path(location.path)) or "")
+            self.skipped.append(
+                f"{location} ({row.name}, which is not read)" if row and row.advice else str(location)
+            )
+
     def _is_one_item(self, folder: Path) -> bool:
         """A Zarr array is, and so is a folder of pictures that is to be a video."""
         # So is a store: the reader refuses it, where a walk would find nothing and not say why.
         if is_media(folder.resolve()) or _holds_store(str(folder)):
+            return True
+        if self._datasets and zarr_node(folder):
             return True
         if not self._frames or not os.access(folder, os.R_OK | os.X_OK):
             return False
@@ -160,13 +238,13 @@ class Inputs:
             if Location(path) == self._avoid:
                 continue
             if name.startswith(".") or (is_folder and _holds_store(path)):
-                self.passed_over += 1
+                self._skip(Location(path))
             elif is_folder and not self._is_one_item(Path(path)):
                 yield from self._walk(path, f"{below}{name}/", (*ancestors, real))
             elif is_folder or has_media_suffix(name) or is_media(path):  # The name saves opening most.
-                yield below + name, FileOrigin(Location(path))
+                yield below + name, self._origin(Location(path), is_folder)
             else:
-                self.passed_over += 1
+                self._skip(Location(path))
 
     def _matches(self, pattern: str) -> Iterator[_Found]:
         root = os.path.dirname(_WILDCARD.split(pattern)[0])
@@ -178,29 +256,48 @@ class Inputs:
                 if "**" not in pattern:  # Which reaches what is inside by itself.
                     yield from self._walk(path, f"{below}/", ())
             elif os.path.isdir(path) or is_media(path):
-                yield below, FileOrigin(Location(path))
+                yield below, self._origin(Location(path), look=True)
             else:
-                self.passed_over += 1
+                self._skip(Location(path))
 
     def _objects(self, location: Location) -> Iterator[_Found]:
         root, pattern = location, "*"
         if _is_pattern(location):
             folder = _WILDCARD.split(location.path)[0].rpartition("/")[0]
             root, pattern = Location(folder, location.bucket), location.path[len(folder) :].lstrip("/")
-        elif location.exists() or location.name.endswith(".zarr") or self._frames:
-            yield "", FileOrigin(location)
+        elif location.exists() or location.name.endswith(".zarr") or self._frames or zarr_node(location):
+            yield "", self._origin(location, look=True)
             return
-        for key in root.files():
-            if not fnmatch.fnmatchcase(key, pattern) and not fnmatch.fnmatchcase(
-                key, pattern.replace("**/", "")
-            ):
+        keys = root.files()
+        nodes = {key.rpartition("/")[0] for key in keys if key.rpartition("/")[2] in _ZARR_DOCUMENTS} - {""}
+        for key in dict.fromkeys(_outermost(key, nodes) for key in keys):
+            if not any(fnmatch.fnmatchcase(key, own) for own in (pattern, pattern.replace("**/", ""))):
                 continue
-            if self._avoid and f"{root / key}".startswith(f"{self._avoid}/"):
+            if self._avoid and f"{root / key}/".startswith(f"{self._avoid}/"):
                 continue
-            if has_media_suffix(key) and not any(part.startswith(".") for part in key.split("/")):
-                yield key, FileOrigin(root / key)
+            wanted = not is_store(root / key) if key in nodes else has_media_suffix(key)
+            if wanted and not any(part.startswith(".") for part in key.split("/")):
+                yield key, self._origin(root / key, key in nodes)
             else:
-                self.passed_over += 1
+                self._skip(root / key)
+
+
+def _outermost(key: str, nodes: set[str]) -> str:
+    """The Zarr array or group that a key is part of, or else the key."""
+    parts = key.split("/") if nodes else []
+    return next((top for count in range(1, len(parts)) if (top := "/".join(parts[:count])) in nodes), key)
+
+
+def _below(folder: str, name: str) -> str:
+    return f"{folder}/{name}" if folder and name else folder or name
+
+
+def _look_into(location: Location) -> str | None:
+    """The format of a file, or "zarr" for a group that is no store of ours."""
+    if location.exists():
+        return format_of(location.read_start(HEAD_BYTES) or b"", location.name)
+    is_group = zarr_node(location if location.bucket else Path(location.path)) == "group"
+    return "zarr" if is_group and not is_store(location) else None
 
 
 def _is_path(value: object) -> bool:
@@ -238,44 +335,3 @@ def _name_problem(name: str) -> InputError | None:
             f"{name[:80]!r}: a name must be text of 1 to {limits.MAX_NAME_BYTES} bytes, without NUL"
         )
     return None
-
-
-def _dataset_rows(dataset: Any) -> Iterator[Any]:
-    """Paths, or references to rows. Only names and paths come to the driver, a block at a time."""
-    import ray
-
-    describe: Any = ray.remote(num_cpus=0)(_describe_block)
-    dataset = dataset.copy(dataset)
-    dataset.context.execution_options.preserve_order = True  # Rows without names are known by number.
-    number = 0
-    for bundle in dataset.iter_internal_ref_bundles():
-        for block in bundle.block_refs:
-            column, names, paths = ray.get(describe.remote(block))
-            for row, (name, path) in enumerate(zip(names, paths, strict=True)):
-                if column:
-                    label = name or (path and "/" + path.lstrip("/")) or str(number)
-                    yield RowOrigin(label, block, row, column)
-                elif path:
-                    yield path if name is None else (name, path)
-                else:
-                    raise InputError(
-                        f"a Dataset needs a column named path or one of {', '.join(_ARRAY_COLUMNS)}"
-                    )
-                number += 1
-
-
-def _describe_block(block: Any) -> tuple[str | None, list[str | None], list[str | None]]:
-    from ray.data.block import BlockAccessor
-
-    rows: Any = BlockAccessor.for_block(block)
-    columns = rows.column_names() if rows.num_rows() else []
-
-    def texts(column: str) -> list[str | None]:
-        return (
-            [str(value) for value in rows.to_numpy(column)] if column in columns else [None] * rows.num_rows()
-        )
-
-    column = next((name for name in _ARRAY_COLUMNS if name in columns), None)
-    if column and isinstance(rows.to_numpy(column)[0], str):  # As from ``ray.data.from_items(paths)``.
-        return None, texts("name"), texts(column)
-    return column, texts("name"), texts("path")

@@ -1,6 +1,7 @@
 """Describes and checks containers, without decoding them."""
 
 import os
+import posixpath
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 
 from rec_dist.errors import CorruptError
 from rec_dist.jobs.budgets import duration_seconds
+from rec_dist.jobs.datasets import in_store
+from rec_dist.media.dataset.model import is_description
 from rec_dist.pipelines.progress import Progress
 from rec_dist.pipelines.reading import find_item, open_container
 from rec_dist.records import LEVELS, PARTS
@@ -30,7 +33,7 @@ class Verdict:
 
 
 def verify(source: str | os.PathLike[str], progress: bool = False) -> Verdict:
-    """Check every checksum, and that no tile, item or embedded prior is missing."""
+    """Check every checksum, and that no tile, item, variable or embedded prior is missing."""
     try:
         container = open_container(source)
     except CorruptError as error:
@@ -46,6 +49,8 @@ def verify(source: str | os.PathLike[str], progress: bool = False) -> Verdict:
                 tiles += item.header.tile_count
                 problems.update(dict.fromkeys(_tile_problems(item)))
                 item.embedded_prior()
+                if is_description(item.name):
+                    problems.update(dict.fromkeys(_dataset_problems(container, item.name)))
             except MissingItemError:
                 problems[f"{container.location / 'items' / key}: is empty, or is no item"] = None
             except CorruptError as error:
@@ -64,6 +69,16 @@ def _store_problems(store: ZarrStore, found: int) -> Iterator[str]:
         try:
             if read_group(store.location / group) is None:
                 yield f"{store.location / group / 'zarr.json'}: is missing"
+        except CorruptError as error:
+            yield str(error)
+
+
+def _dataset_problems(store: ZarrStore, description: str) -> Iterator[str]:
+    dataset = in_store(store, posixpath.dirname(description))
+    for variable in dataset.description.variables:
+        try:
+            if variable.values is None:
+                dataset.item(variable)
         except CorruptError as error:
             yield str(error)
 
@@ -110,6 +125,9 @@ def _describe(item: CodedItem) -> dict[str, Any]:
         "kbps": 8 * item.size / seconds / 1000 if seconds else None,
         "psnr": item.psnr,
         "metadata": sorted({*header.metadata.fields, *header.metadata.blobs}),
+        "metadata_bytes": {name: len(blob) for name, blob in sorted(header.metadata.blobs.items())},
+        "bounds": signal.bounds and list(signal.bounds),
+        "fill_values": list(signal.fills),
         "bits": [dict(zip(PARTS, map(int, level), strict=True)) for level in bits],
         "container_bits": 8 * item.size - int(bits.sum()),
     }

@@ -12,6 +12,7 @@ from rec_dist.errors import InputError
 from rec_dist.jobs.decoding import ItemDecoder
 from rec_dist.jobs.recipe import PriorLike, load_prior
 from rec_dist.media.base import full_region
+from rec_dist.media.dataset.model import is_description
 from rec_dist.media.sinks import as_array
 from rec_dist.native.compilation import enable_compilation_cache
 from rec_dist.pipelines.indexing import IndexedItems
@@ -89,6 +90,11 @@ class Item:
         sample = self._as_array(np.zeros((1,) * len(shape), coded.header.signal.dtype))
         self.shape: tuple[int, ...] = shape[: sample.ndim]
         self.dtype: np.dtype = sample.dtype
+        self.chunks: tuple[int, ...] = (self._decoder.header if preview else coded.header).tile_shape[
+            : sample.ndim
+        ]
+        """The shape of its tiles."""
+        self.fill_values: tuple[float, ...] = coded.header.signal.fills
 
     @property
     def ndim(self) -> int:
@@ -225,4 +231,4 @@ class Store(Mapping[str, Item]):
 
     @cached_property
     def _names(self) -> list[str]:
-        return self._store.names()
+        return [name for name in self._store.names() if not is_description(name)]

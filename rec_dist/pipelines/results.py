@@ -2,6 +2,7 @@
 
 import math
 import os
+import stat
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -55,6 +56,8 @@ class Report:
     seconds: float
     passed_over: int = 0
     """Hidden files and sidecars in input folders."""
+    skipped: Sequence[str] = ()
+    """The paths of the first thousand of them, each with its format if that is known but not read."""
 
     @property
     def failures(self) -> list[ItemResult]:
@@ -122,6 +125,10 @@ def _too_coarse(signal: Signal, tally: Tally) -> list[str]:
 
 def _file_bytes(origin: object) -> int | None:
     """Of a local file that is the whole source of an item."""
-    if type(origin) is not FileOrigin or origin.location.bucket or not origin.location.exists():
+    if type(origin) is not FileOrigin or origin.location.bucket:
         return None
-    return os.path.getsize(origin.location.path)
+    try:
+        state = os.stat(origin.location.path)
+    except OSError:  # Only the workers may reach it.
+        return None
+    return state.st_size if stat.S_ISREG(state.st_mode) else None

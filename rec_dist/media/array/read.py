@@ -22,6 +22,7 @@ from rec_dist.media.base import (
     reading,
 )
 from rec_dist.media.census import Census, with_peak
+from rec_dist.media.remote import Place
 from rec_dist.records import Region, Signal
 
 _MAX_CHUNK_SAMPLES = 2**30
@@ -126,17 +127,19 @@ def attribute_blobs(name: str, attributes: Mapping[str, Any]) -> dict[str, bytes
     return {name: pack_blob(text.encode())} if attributes else {}
 
 
-def check_chunks(path: Path, chunks: Sequence[int]) -> None:
+def check_chunks(path: object, chunks: Sequence[int]) -> None:
     """A compressed chunk is unpacked whole, however little of it is wanted."""
     if math.prod(chunks) > _MAX_CHUNK_SAMPLES:
         raise InputError(f"{path}: has chunks over the limit of {_MAX_CHUNK_SAMPLES:,} samples")
 
 
-def open_zarr(path: Path) -> tuple[Any, Metadata]:
+def open_zarr(path: Place) -> tuple[Any, Metadata]:
     import zarr
 
+    from rec_dist.media.array.zarr_store import read_only_store
+
     with reading(path, "a Zarr array"):
-        array = zarr.open_array(zarr.storage.LocalStore(path, read_only=True), mode="r")
+        array = zarr.open_array(read_only_store(path), mode="r")
         codecs = [getattr(codec, "codec_id", "") for codec in (*array.filters, *array.compressors)]
         if "pickle" in codecs:
             raise InputError(f"{path}: its chunks are pickled, and reading them could run any code")

@@ -86,16 +86,9 @@ def fill(
 
 
 def _losing_attributes(metadata: Metadata, kept: str = "") -> list[str]:
-    homes = {"attributes": ".zarr", "tiff": ".tif", "icc": ".png", "residues": ".cif"}
+    homes = {"tiff": ".tif", "icc": ".png", "residues": ".cif"}
     lost = [home for name, home in homes.items() if name in metadata.blobs and name != kept]
-    notes = [f"only the samples are written; {home} keeps the metadata too" for home in lost]
-    if "masked" in metadata.fields:
-        notes.append(f"the mask is not written; masked values are {metadata.fields['masked']}")
-    if (packed := stored_packing(metadata)) and not kept:
-        notes.append(
-            "the values are packed: multiply by {:.9g} and add {:.9g} for their unit".format(*packed)
-        )
-    return notes
+    return [f"only the samples are written; {home} keeps the metadata too" for home in lost]
 
 
 def write_npy(
@@ -133,7 +126,7 @@ def write_zarr(
         )
         for place, samples in parts(signal, metadata, read, tile_shape, region):
             array[place] = samples
-    return _losing_attributes(metadata, "attributes")
+    return _losing_attributes(metadata)
 
 
 def write_tiff(
