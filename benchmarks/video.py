@@ -1,153 +1,196 @@
-"""Rate and RGB PSNR on the first 33 frames of each clip, against x264 and x265; or speed and memory."""
+"""Whole clips from file to file, in the PSNR of Y, U and V weighted 6:1:1, against x265 and SVT-AV1."""
 
 import argparse
 import json
+import os
 import resource
+import subprocess
+import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass
+from fractions import Fraction
 from functools import partial
 from itertools import islice
 from pathlib import Path
 
 import av
 import numpy as np
-from round_trips import argument_parser, print_table, round_trips
+from round_trips import argument_parser, print_table
 
 import rec_dist
-from rec_dist.evaluation.baselines.usual import Coded
-from rec_dist.evaluation.baselines.video import VIDEO_CRFS, code_frames
 from rec_dist.evaluation.metrics import bd_rate
-from rec_dist.media.video.colour import frame_to_rgb, reformat
+from rec_dist.media.video.colour import reformat
+from rec_dist.media.video.planes import PlaneLayout
+from rec_dist.media.video.read import FileSource
 from rec_dist.storage.priors import read_prior, shipped_prior
 
-FRAMES = 33
-QUALITIES = (30, 45, 60)
-STILL_QUALITIES = (25, 45, 65)
-STILL_STRIDE = 8
-"""Frames coded one by one cost much alike, so a sample of them will do."""
-LUMA = np.array([0.299, 0.587, 0.114])
-COLUMNS = (("x264", "RGB"), ("x265", "RGB"), ("x264", "luma"), ("x265", "luma"))
+QUALITIES = (30, 40, 50, 60)
+WEIGHTS = np.array([6, 1, 1]) / 8
+X265 = "log-level=none:info=0:pools=none:frame-threads=1"
+PEERS = {
+    "x265": (
+        "libx265",
+        "hevc",
+        {"preset": "medium", "tune": "psnr", "x265-params": X265},
+        (18, 23, 28, 33, 38, 43),
+    ),
+    "SVT-AV1": (
+        "libsvtav1",
+        "libdav1d",
+        {"preset": "4", "svtav1-params": "tune=1:lp=1:keyint=250"},
+        (20, 30, 40, 50, 57, 63),
+    ),
+}
+"""The encoder, the decoder, options and CRFs. Each runs on one thread, and is counted as a bare stream."""
 
-Curve = list[tuple[float, float, float]]
-"""Bits a pixel, and the PSNR of RGB and of luma."""
+
+@dataclass(frozen=True)
+class Point:
+    setting: int
+    bpp: float
+    psnr: float
+    """Of each plane's mean squared error over all frames, then weighted."""
+    worst_frame: float
+    encoding_seconds: float
+    """Of CPU time, as is the decoding's. That of rec-dist includes starting its process."""
+    decoding_seconds: float
 
 
-def first_frames(path: Path) -> list[av.VideoFrame]:
+def frames_of(path: Path) -> Iterator[av.VideoFrame]:
     with av.open(str(path)) as container:
-        return list(islice(container.decode(video=0), FRAMES))
+        yield from container.decode(video=0)
 
 
-def point(samples: np.ndarray, coded: Coded) -> tuple[float, float, float]:
-    """PSNR is of the mean squared error over all frames, which are taken one at a time to spare memory."""
-    differences = (np.subtract(*pair, dtype=float) for pair in zip(samples, coded.decoded, strict=True))
-    errors = np.mean([(np.mean(error**2), np.mean((error @ LUMA) ** 2)) for error in differences], axis=0)
-    rgb, luma = 10 * np.log10(255**2 / errors)
-    return 24 * coded.size / samples.size, rgb, luma
+def prepare(path: Path, clip: Path, options: argparse.Namespace) -> None:
+    """What every codec gets: the first frames as y4m, in their own layout, scaled down if too tall."""
+    with av.open(str(path)) as source, av.open(str(clip), "w", container_options={"strict": "-1"}) as output:
+        stream = output.add_stream("rawvideo", source.streams.video[0].guessed_rate)
+        for number, frame in enumerate(islice(source.decode(video=0), options.frames)):
+            if not number:
+                if (layout := PlaneLayout.of(frame)) is None:
+                    sys.exit(f"{path}: is not 4:2:0, 4:2:2 or 4:4:4 YUV of 8 to 12 bits")
+                scale = min(options.max_height / frame.height, 1)
+                stream.width, stream.height = (
+                    2 * round(side * scale / 2) for side in (frame.width, frame.height)
+                )
+                stream.pix_fmt = layout.pixel_format
+            scaled = reformat(frame, stream.pix_fmt, width=stream.width, height=stream.height)
+            scaled.pts, scaled.time_base = number, 1 / stream.codec_context.framerate
+            output.mux(stream.encode(scaled))
+        output.mux(stream.encode(None))
 
 
-def ours(samples: np.ndarray, options: argparse.Namespace) -> Curve:
-    targets = [{"kind": "video", "quality": quality} for quality in options.qualities]
-    return [point(samples, coded) for coded in round_trips(samples, targets, options)]
+def measured(clip: Path, decoded: Iterable[av.VideoFrame], size: int) -> tuple[float, float, float]:
+    """Bits a pixel, and the PSNR of the clip and of its worst frame. Another layout is resampled."""
+    with FileSource(clip, None) as source:
+        layout, (count, height, width, _) = source.plane_layout, source.signal.shape
+        errors = np.array(
+            [
+                [
+                    np.mean(np.subtract(own[0], found, dtype=float) ** 2)
+                    for own, found in zip(
+                        source.read_planes((slice(n, n + 1),)), layout.planes(frame), strict=True
+                    )
+                ]
+                for n, frame in zip(range(count), decoded, strict=True)
+            ]
+        )
+
+    def psnr(squared: np.ndarray) -> np.ndarray:
+        return 10 * np.log10((2**layout.depth - 1) ** 2 / np.maximum(squared, 1e-6)) @ WEIGHTS
+
+    return 8 * size / (count * height * width), float(psnr(errors.mean(axis=0))), float(psnr(errors).min())
 
 
-def frame_by_frame(samples: np.ndarray, options: argparse.Namespace) -> Curve:
-    """With the image codec and its shipped prior."""
-    frames, targets = samples[::STILL_STRIDE], [{"quality": quality} for quality in STILL_QUALITIES]
-    as_images = argparse.Namespace(effort=options.effort, prior=None)
-    by_quality = zip(*(round_trips(frame, targets, as_images) for frame in frames), strict=True)
-    joined = (
-        Coded(sum(one.size for one in row), np.stack([one.decoded for one in row])) for row in by_quality
+def peer(name: str, clip: Path, crf: int) -> Point:
+    encoder_name, decoder_name, options, _ = PEERS[name]
+    encoder, packets, started = av.CodecContext.create(encoder_name, "w"), [], time.process_time()
+    for number, frame in enumerate(frames_of(clip)):
+        if not number:
+            encoder.width, encoder.height, encoder.pix_fmt = frame.width, frame.height, frame.format.name
+            encoder.framerate, encoder.time_base = 1 / Fraction(frame.time_base), frame.time_base
+            encoder.thread_count, encoder.options = 1, {**options, "crf": str(crf)}
+        frame.pict_type = 0  # A decoded frame remembers its type, which the encoder would obey.
+        packets += encoder.encode(frame)
+    streams = [bytes(packet) for packet in (*packets, *encoder.encode(None))]
+    encoded, decoder = time.process_time(), av.CodecContext.create(decoder_name, "r")
+    decoder.thread_count = 1
+    frames = [frame for data in (*map(av.Packet, streams), None) for frame in decoder.decode(data)]
+    seconds = encoded - started, time.process_time() - encoded
+    return Point(crf, *measured(clip, frames, sum(map(len, streams))), *seconds)
+
+
+def ours(clip: Path, options: argparse.Namespace, quality: int) -> Point:
+    """The whole ``.rec`` file, and the y4m that another process decodes from it."""
+    coded, decoded = clip.with_name("coded.rec"), clip.with_name("decoded.y4m")
+    rec_dist.encode(clip, frames=slice(3), effort="fast", prior=options.prior)  # Compilation is not timed.
+    started = time.process_time()
+    coded.write_bytes(rec_dist.encode(clip, quality=quality, effort=options.effort, prior=options.prior))
+    encoding = time.process_time() - started
+    command = [sys.executable, "-m", "rec_dist", "decode", coded, "-o", decoded, "--overwrite", "--quiet"]
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    subprocess.run(
+        [*command, "--workers", "0", *(["--prior", options.prior] if options.prior else [])], check=True
     )
-    return [point(frames, coded) for coded in joined]
+    decoding = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+    return Point(quality, *measured(clip, frames_of(decoded), coded.stat().st_size), encoding, decoding)
 
 
-def baseline(name: str, frames: list[av.VideoFrame], samples: np.ndarray) -> Curve:
-    return [point(samples, code_frames(name, frames, crf)) for crf in VIDEO_CRFS]
-
-
-def remembered(folder: Path | None, name: str, measure: Callable[[], Curve]) -> Curve:
-    path = folder and folder / f"{name}.json"
-    if path and path.exists():
-        return json.loads(path.read_text())
-    curve = measure()
-    if path:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(curve))
-    return curve
-
-
-def measure(path: Path, options: argparse.Namespace) -> dict[str, Curve]:
-    frames = first_frames(path)
-    samples = np.stack([frame_to_rgb(frame, 8) for frame in frames])
+def curves_of(path: Path, options: argparse.Namespace, kept: dict[str, dict]) -> dict[str, list[Point]]:
+    """``kept`` holds each point under a name that says all that it depends on, and gains the new ones."""
     prior = read_prior(options.prior) if options.prior else shipped_prior("video")
-    setting = f"-{prior.digest[:8]}-{options.effort}-{'-'.join(map(str, options.qualities))}"
-    runs = {name: ("", partial(baseline, name, frames, samples)) for name in ("x264", "x265")}
-    runs["rec-dist"] = setting, partial(ours, samples, options)
-    if "foreman" in path.stem:
-        runs["frame by frame"] = setting, partial(frame_by_frame, samples, options)
-    return {
-        name: remembered(options.keep, f"{path.stem}-{name}{tag}", run) for name, (tag, run) in runs.items()
-    }
+
+    def point(codec: str, measure: Callable[[int], Point], setting: int) -> Point:
+        key = f"{path.name}, {options.frames} frames, {options.max_height} rows at most, {codec}, {setting}"
+        if key not in kept:
+            kept[key] = asdict(measure(setting))
+            if options.points:
+                options.points.write_text(json.dumps(kept, indent=1) + "\n")
+        return Point(**kept[key])
+
+    with tempfile.TemporaryDirectory() as folder:
+        prepare(path, clip := Path(folder, "clip.y4m"), options)
+        curves = {
+            name: [point(name, partial(peer, name, clip), crf) for crf in PEERS[name][3]] for name in PEERS
+        }
+        codec = f"rec-dist {prior.digest[:8]} {options.effort}"
+        return curves | {
+            "rec-dist": [point(codec, partial(ours, clip, options), q) for q in options.qualities]
+        }
 
 
-def change(curves: dict[str, Curve], reference: str, metric: str = "RGB") -> float:
-    columns = [0, 1 if metric == "RGB" else 2]
-    return bd_rate(*np.array(curves[reference]).T[columns], *np.array(curves["rec-dist"]).T[columns])
+def summary(curves: dict[str, list[Point]]) -> list[float]:
+    """BD-rates, and the CPU time of encoding and of decoding as a multiple of SVT-AV1's."""
+    rates = {name: np.array([(one.bpp, one.psnr) for one in curve]).T for name, curve in curves.items()}
+    own, other = (
+        np.mean([(one.encoding_seconds, one.decoding_seconds) for one in curves[name]], axis=0)
+        for name in ("rec-dist", "SVT-AV1")
+    )
+    return [*(bd_rate(*rates[name], *rates["rec-dist"]) for name in PEERS), *(own / other)]
 
 
-def compare(options: argparse.Namespace) -> None:
+def main(options: argparse.Namespace) -> None:
+    os.environ.setdefault("SVT_LOG", "1")  # Errors only.
+    kept = json.loads(options.points.read_text()) if options.points and options.points.exists() else {}
     paths = [
         path for path in sorted(options.folder.iterdir()) if any(part in path.name for part in options.clips)
     ]
-    clips = {path.stem: measure(path, options) for path in paths}
-    rows = {name: [change(curves, *column) for column in COLUMNS] for name, curves in clips.items()}
+    clips = {path.stem: curves_of(path, options, kept) for path in paths}
+    rows = {name: summary(curves) for name, curves in clips.items()}
     rows["Mean"] = np.mean(list(rows.values()), axis=0).tolist()
-    heads = [f"Against {reference}, {metric}" for reference, metric in COLUMNS]
     print_table(
-        ["BD-rate", *heads], ([name, *(f"{value:+.1f}%" for value in row)] for name, row in rows.items())
+        ["Clip", *(f"Against {name}" for name in PEERS), "Encoding, decoding: times SVT-AV1's"],
+        ([name, f"{a:+.1f}%", f"{b:+.1f}%", f"{c:.1f}, {d:.0f}"] for name, (a, b, c, d) in rows.items()),
     )
-    points = (
-        [name, *(f"{bpp:.4f}, {db:.2f}" for bpp, db, _ in curves["rec-dist"])]
-        for name, curves in clips.items()
+    print_table(
+        ["bpp, dB (the worst frame)", *(f"Quality {quality}" for quality in options.qualities)],
+        (
+            [name, *(f"{one.bpp:.4f}, {one.psnr:.2f} ({one.worst_frame:.2f})" for one in curves["rec-dist"])]
+            for name, curves in clips.items()
+        ),
     )
-    print_table(["bpp, dB", *(f"Quality {quality}" for quality in options.qualities)], points)
-    for name, curves in clips.items():
-        if "frame by frame" in curves:
-            saving = change(curves, "frame by frame")
-            print(f"\n{name} against frame by frame: {saving:+.1f}%")
-
-
-def speed(options: argparse.Namespace) -> None:
-    """The folder's largest clip, scaled to the size asked for, from file to file in this process."""
-    count, width, height = map(int, options.timing.split("x"))
-    frames = max(map(first_frames, options.folder.iterdir()), key=lambda frames: frames[0].width)[:count]
-    target = {"effort": "fast", "prior": options.prior, "workers": 0}
-    # So that compilation is not timed.
-    rec_dist.encode(
-        np.stack([frame_to_rgb(frame, 8)[:96, :96] for frame in frames[:3]]), kind="video", **target
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        source, coded = Path(folder, "in.y4m"), Path(folder, "in.rec")
-        with source.open("wb") as file:
-            file.write(f"YUV4MPEG2 W{width} H{height} F25:1 C420\n".encode())
-            for frame in frames:
-                file.write(
-                    b"FRAME\n" + reformat(frame, "yuv420p", width=width, height=height).to_ndarray().tobytes()
-                )
-        megapixels = len(frames) * width * height / 1e6
-        for name, step in (
-            ("encoding", partial(rec_dist.compress, source, coded, **target)),
-            (
-                "decoding",
-                partial(rec_dist.decompress, coded, Path(folder, "out.y4m"), workers=0, prior=options.prior),
-            ),
-        ):
-            started = np.array([time.perf_counter(), time.process_time()])
-            step()
-            by_clock, by_core = megapixels / ([time.perf_counter(), time.process_time()] - started)
-            gigabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-            print(f"{name}: {by_clock:.3f} MP/s ({by_core:.3f} by CPU time), {gigabytes:.2f} GB")
 
 
 if __name__ == "__main__":
@@ -155,10 +198,10 @@ if __name__ == "__main__":
     parser.add_argument(
         "--clips", nargs="+", default=[""], metavar="NAME", help="only names that contain one"
     )
-    parser.add_argument("--qualities", nargs="+", type=int, default=QUALITIES, metavar="Q")
-    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="save each curve here, and reuse it")
+    parser.add_argument("--frames", type=int, default=130, metavar="N", help="the first so many of each clip")
     parser.add_argument(
-        "--timing", metavar="FRAMESxWIDTHxHEIGHT", help="time fast effort at the default quality"
+        "--max-height", type=int, default=540, metavar="ROWS", help="scale taller clips to this"
     )
-    arguments = parser.parse_args()
-    (speed if arguments.timing else compare)(arguments)
+    parser.add_argument("--qualities", nargs="+", type=int, default=QUALITIES, metavar="Q")
+    parser.add_argument("--points", type=Path, metavar="FILE.json", help="save each point here, and reuse it")
+    main(parser.parse_args())

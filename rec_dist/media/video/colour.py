@@ -99,7 +99,7 @@ def sample_type(depth: int) -> np.dtype:
     return np.dtype("u1" if depth == 8 else "<u2")
 
 
-def _planes(frame: av.VideoFrame, depth: int) -> list[np.ndarray]:
+def plane_views(frame: av.VideoFrame, depth: int) -> list[np.ndarray]:
     """Views of a planar frame's memory."""
     return [
         np.frombuffer(cast(bytes, plane), sample_type(depth)).reshape(plane.height, -1)[:, : plane.width]
@@ -125,7 +125,7 @@ def frame_to_rgb(
     """``[height, width, 3]`` of this depth, or the rows and columns of a window."""
     colour = Colour.of(frame)
     if colour.matrix == RGB:
-        green, blue, red = _planes(reformat(frame, planar_format("gbrp", depth), reformatter), depth)
+        green, blue, red = plane_views(reformat(frame, planar_format("gbrp", depth), reformatter), depth)
         return np.stack([red[window], green[window], blue[window]], axis=-1)
     full = reformat(
         frame,
@@ -134,7 +134,7 @@ def frame_to_rgb(
         src_color_range=colour.range,
         dst_color_range=colour.range,
     )
-    return yuv_to_rgb(np.stack([plane[window] for plane in _planes(full, depth)]), colour, depth, depth)
+    return yuv_to_rgb(np.stack([plane[window] for plane in plane_views(full, depth)]), colour, depth, depth)
 
 
 def yuv_to_rgb(planes: np.ndarray, colour: Colour, yuv_depth: int, depth: int) -> np.ndarray:
@@ -158,7 +158,7 @@ def rgb_to_frame(rgb: np.ndarray, peak: float, colour: Colour, depth: int) -> av
     """A frame without chroma subsampling."""
     name = planar_format("gbrp" if colour.matrix == RGB else "yuv444p", depth)
     frame = av.VideoFrame(rgb.shape[1], rgb.shape[0], name)
-    for view, plane in zip(_planes(frame, depth), rgb_to_planes(rgb, peak, colour, depth), strict=True):
+    for view, plane in zip(plane_views(frame, depth), rgb_to_planes(rgb, peak, colour, depth), strict=True):
         view[:] = plane
     colour.label(frame)
     return frame

@@ -20,6 +20,7 @@ from rec_dist.media.detect import detect_format
 from rec_dist.media.video import describe, sound, subtitles
 from rec_dist.media.video.colour import Colour, depth_of, frame_to_rgb, sample_type
 from rec_dist.media.video.pictures import AnimationSource, FolderSource
+from rec_dist.media.video.planes import PlaneLayout
 from rec_dist.media.video.timing import DEFAULT_RATE, Timing, select_frames
 from rec_dist.records import Region, Signal
 
@@ -41,7 +42,7 @@ def open_video(path: Path, frames: slice | None) -> Source:
         return FolderSource(path, frames)
     if file_format in ("png", "picture"):
         return AnimationSource(path, frames)
-    return _FileSource(path, frames)
+    return FileSource(path, frames)
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def _video_stream(container: Any) -> Any:
     return next(stream for stream in (best, *container.streams.video) if not stream.disposition & cover)
 
 
-class _FileSource(Source):
+class FileSource(Source):
     def __init__(self, path: Path, frames: slice | None) -> None:
         self._path, self._selection = path, frames
         self._reformatter = VideoReformatter()
@@ -69,6 +70,8 @@ class _FileSource(Source):
                 self.close()
                 raise
         self._depth = depth_of(self._first)
+        self.plane_layout = PlaneLayout.of(self._first)
+        """None if it has no planes for ``read_planes`` to give."""
         self._cursor: Iterator[av.VideoFrame] = iter(())
         self._position = -1
         """The frame that the cursor gives next."""
@@ -167,14 +170,31 @@ class _FileSource(Source):
         with reading(self._path, "video"):
             for place, number in enumerate(self._frames[region[0]]):
                 frame = self._frame(number)
-                if (frame.height, frame.width) != self.signal.shape[1:3]:
-                    self._fail(f"changes size at frame {number}; cut it there, or scale it to one size")
                 samples[place] = frame_to_rgb(frame, self._depth, region[1:3], self._reformatter)[
                     ..., region[3]
                 ]
         return samples
 
+    def read_planes(self, region: Region) -> list[np.ndarray]:
+        """Y, U and V as the file has them, each ``[frames, rows, columns]``. ``region`` is that of Y."""
+        layout = self.plane_layout or self._fail("is not 4:2:0, 4:2:2 or 4:4:4 YUV of 8 to 12 bits")
+        frames, rows, columns, _ = full_region(self.signal.shape, region)
+        windows = layout.windows(rows, columns)
+        planes = [np.empty(region_shape((frames, *window)), self.signal.dtype) for window in windows]
+        with reading(self._path, "video"):
+            for place, number in enumerate(self._frames[frames]):
+                found = layout.planes(self._frame(number), self._reformatter)
+                for plane, own, window in zip(planes, found, windows, strict=True):
+                    plane[place] = own[window]
+        return planes
+
     def _frame(self, number: int) -> av.VideoFrame:
+        frame = self._find(number)
+        if (frame.height, frame.width) != self.signal.shape[1:3]:
+            self._fail(f"changes size at frame {number}; cut it there, or scale it to one size")
+        return frame
+
+    def _find(self, number: int) -> av.VideoFrame:
         ticks, seekable = self._index.timing.ticks, self._index.seekable
         # A seek may land after the frame, or on a key frame that it precedes. Then go further back.
         position, self._position = self._position, -1
