@@ -9,9 +9,11 @@ from pathlib import Path
 from typing import Any
 from xml.dom import minidom
 from xml.etree import ElementTree
+from xml.parsers.expat import ExpatError
 
 import numpy as np
 
+from rec_dist.errors import CorruptError
 from rec_dist.media.image import ifd
 
 _SUFFIXES = (".tif", ".tiff", ".tf2", ".tf8", ".btf")
@@ -125,7 +127,10 @@ def describe(
     """
     if set(cut) - set("IZCTYXS"):
         return None
-    document = minidom.parseString(xml)
+    try:
+        document = minidom.parseString(xml)
+    except ExpatError as error:
+        raise CorruptError(f"the stored OME-XML is damaged ({error})") from error
     images = _named(document, "Image")
     kept = images[spans["I"]] if "I" in spans else images
     _remove([image for image in images if image not in kept])

@@ -1,5 +1,6 @@
 """Read still images at their full depth, upright, with their tags."""
 
+import codecs
 import io
 import logging
 import re
@@ -17,6 +18,7 @@ from rec_dist.errors import InputError
 from rec_dist.limits import check_shape
 from rec_dist.media.array.read import ArraySource
 from rec_dist.media.base import Source, reading
+from rec_dist.media.detect import decode_text
 from rec_dist.media.image import file_tags, png
 from rec_dist.media.image.indexed import PaletteSource
 from rec_dist.media.image.tags import Tags
@@ -59,7 +61,13 @@ def open_image(path: Path, file_format: str) -> Source:
     }
     with reading(path, "an image"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Pillow's, about damaged tags. Those get a note.
-        return picture_source(decoders[file_format](path, path.read_bytes()))
+        data = path.read_bytes()
+        if data.startswith(
+            (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+        ):  # Plain Netpbm is text.
+            data = decode_text(data).encode("latin-1", "replace")
+            file_format = "netpbm" if data.startswith((b"P2", b"P3")) else file_format
+        return picture_source(decoders[file_format](path, data))
 
 
 def picture_source(picture: Picture, notes: Sequence[str] = ()) -> Source:

@@ -111,6 +111,8 @@ def _open(
     series, page = every[0], every[0].keyframe
     if any((other.shape, other.dtype) != (series.shape, series.dtype) for other in every):
         raise InputError(f"{path}: its pages differ in size or type; split it into one file for each")
+    if page.dtype is None:  # tifffile would give an empty array.
+        raise InputError(f"{path}: has samples of a type that cannot be read")
     check_shape("array", series.shape, path)
     if len(page.dataoffsets) < math.prod(page.chunked):
         raise InputError(f"{path}: claims a size of {page.shape} that its data do not fill")

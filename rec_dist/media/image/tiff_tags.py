@@ -56,23 +56,26 @@ def read(file: tifffile.TiffFile, every: Sequence[Any], xml: str | None) -> tupl
         "ome": whole,
         "geo": geo.read(page),
     }
-    packet = page.tags.valueof(_XMP, b"")
+    camera, packet = _exif_and_xmp(file, plain_description=not (described or xml or file.is_ome))
     tags = Tags(
         page.iccprofile,
-        _exif(file, plain_description=not (described or xml or file.is_ome)),
-        packet.encode() if isinstance(packet, str) else bytes(packet),
+        camera,
+        packet,
         resolution,
         lost=[*lost, *_others(file, every)],
     )
     return tags, {name: value for name, value in description.items() if value}
 
 
-def _exif(file: tifffile.TiffFile, plain_description: bool) -> Exif:
+def _exif_and_xmp(file: tifffile.TiffFile, plain_description: bool) -> tuple[Exif, bytes]:
+    wanted = (_EXIF_TAGS | {_XMP}) - (set() if plain_description else {_DESCRIPTION})
     with open(file.filehandle.path, "rb") as raw, mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ) as data:
         parser = ifd.Parser(data)
-        tags = parser.first(lambda tag: tag in _EXIF_TAGS and (plain_description or tag != _DESCRIPTION))
+        tags = parser.first(wanted.__contains__)
+    entry = tags.pop(_XMP, None)
+    packet = entry.data.rstrip(b"\0") if isinstance(entry, ifd.Entry) else b""
     # Alone, the software is only what wrote this file, which is no longer true of ours.
-    return Exif({} if set(tags) == {_SOFTWARE} else tags, parser.dialect.order, parser.damaged)
+    return Exif({} if set(tags) == {_SOFTWARE} else tags, parser.dialect.order, parser.damaged), packet
 
 
 def _others(file: tifffile.TiffFile, every: Sequence[Any]) -> list[str]:

@@ -224,4 +224,11 @@ def _for_imagej(
         own["Ranges"] = own["Ranges"][2 * channels.start : 2 * channels.stop]
     if set(selection.cut) - set("YX") and own.pop("Labels", None):
         lost.append("ImageJ's slice labels")
-    return own
+    return {_escaped(name): value if name == "Info" else _escaped(value) for name, value in own.items()}
+
+
+def _escaped(value: Any) -> Any:
+    """ImageJ's description is ASCII, in which it writes "µm" as "\\u00B5m"."""
+    if not isinstance(value, str):
+        return value
+    return "".join(letter if letter.isascii() else f"\\u{ord(letter):04X}" for letter in value)

@@ -27,9 +27,12 @@ Added = list[tuple[Any, list[av.Packet]]]
 def pack(path: Path, span: Span | None, origin: Fraction) -> tuple[Metadata, list[str]]:
     """The subtitles of a file, within ``span`` if there is one and timed from ``origin``, and notes."""
     buffer = io.BytesIO()
-    with open_container(path) as container, tracks.storing(buffer, _STORE) as output:
-        added, lost = _added(container, output, span, origin)
-        tracks.Feed(output, added).advance()
+    try:
+        with open_container(path) as container, tracks.storing(buffer, _STORE) as output:
+            added, lost = _added(container, output, span, origin)
+            tracks.Feed(output, added).advance()
+    except av.FFmpegError:  # They are not worth the clip.
+        added, lost = [], ["damaged subtitles"]
     blobs = {"subtitles": pack_blob(buffer.getvalue())} if added else {}
     return Metadata({}, blobs), [f"left out: {', '.join(lost)}"] if lost else []
 
@@ -66,7 +69,7 @@ def _added(container: Any, output: Any, span: Span | None, origin: Fraction) -> 
             stream, packets, damaged = _converted(track, packets, output, _TEXT_CODECS[muxer])
             lost += ["damaged subtitles"] * damaged
             if _TEXT_CODECS[muxer] not in ("ass", track.metadata.get(_FIRST_CODEC)):
-                lost.append("the subtitles' finer styling")
+                lost.append("the subtitles' finer styling and overlaps")
         else:
             lost.append(
                 f"subtitles in {track.codec_context.name if track.codec_context else 'an unknown format'}"

@@ -164,7 +164,7 @@ def test_ppm_keeps_its_maximum(tmp_path, peak):
     values = noise((4, 5, 3), np.uint16, peak)
     binary = f"P6\n5 4\n{peak}\n".encode() + values.astype(">u2" if peak > 255 else "u1").tobytes()
     text = f"P3 # a remark\n5 4 {peak}\n{' '.join(map(str, values.ravel()))}\n".encode()
-    for data in (binary, text):
+    for data in (binary, text, text.decode().encode("utf-8-sig"), text.decode().encode("utf-16")):
         copy(saved(tmp_path / "a.ppm", data), tmp_path / "b.ppm")
         assert (tmp_path / "b.ppm").read_bytes() == binary
 

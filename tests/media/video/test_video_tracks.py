@@ -16,6 +16,7 @@ from rec_dist.media.sources import open_source
 
 CLIP = moving_clip(12, 32, 32)
 MILLISECOND = Fraction(1, 1000)
+STYLING = "this format has no place for the subtitles' finer styling and overlaps; .mkv has"
 CUES = [(50, 100, "Hello"), (200, 150, "Zoë")]
 
 
@@ -146,7 +147,7 @@ def test_the_field_order_is_kept(tmp_path, suffix, option, first, row):
         assert suffix == ".y4m" or next(container.decode(video=0)).interlaced_frame
 
 
-def described(output, tags):
+def described(output, tags, cues=CUES):
     """Adds tags, chapters and subtitles."""
     output.metadata.update(tags)
     output.streams[0].metadata["language"] = "fra"
@@ -164,8 +165,8 @@ def described(output, tags):
     )
     stream = output.add_mux_stream("subrip", time_base=MILLISECOND)
     stream.metadata["language"] = "spa"
-    packets = [av.Packet(text.encode()) for _, _, text in CUES]
-    for packet, (start, duration, _) in zip(packets, CUES, strict=True):
+    packets = [av.Packet(text.encode()) for _, _, text in cues]
+    for packet, (start, duration, _) in zip(packets, cues, strict=True):
         packet.pts, packet.dts, packet.duration = start, start, duration
         packet.time_base, packet.stream = MILLISECOND, stream
     return packets
@@ -202,10 +203,20 @@ def test_subtitles_chapters_date_and_place_are_kept(tmp_path, suffixes, extra):
     for step, suffix in enumerate(suffixes):
         notes = copy(path, path := tmp_path / f"{step}{suffix}")
         converted = step == 0 and suffix != ".mkv"
-        assert notes == ["this format has no place for the subtitles' finer styling; .mkv has"] * converted
+        assert notes == [STYLING] * converted
         cues, chapters, found, languages = descriptions(path)
         assert (cues, chapters, languages) == (CUES, [(0, "One"), (Fraction(1, 5), "Two")], ("fra", "spa"))
         assert tags.items() <= found.items()
+
+
+@pytest.mark.parametrize("suffix", [".mkv", ".mp4", ".webm"])
+def test_cues_that_overlap_or_outlast_the_clip_are_all_there(tmp_path, suffix):
+    cues = [(50, 200, "One"), (50, 100, "Two"), (120, 900, "Three")]
+    path = remux(
+        plain(tmp_path / "first.mkv"), tmp_path / "a.mkv", prepare=lambda out: described(out, {}, cues)
+    )
+    copy(path, tmp_path / f"b{suffix}")
+    assert [text for _, _, text in descriptions(tmp_path / f"b{suffix}")[0]] == ["One", "Two", "Three"]
 
 
 def test_a_selection_has_its_own_subtitles_and_chapters(tmp_path):
