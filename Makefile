@@ -4,7 +4,9 @@ INSTALL := -c constraints.txt -e '.[dev]'
 
 .PHONY: setup demo test lint check
 
+# Installing builds the kernels; the second step does so again if their sources have changed.
 setup: .venv/installed
+	$(BIN)/python rec_dist/native/build.py
 
 # uv is several times quicker; pip is there for indexes that only pip's own settings name.
 .venv/installed: pyproject.toml constraints.txt

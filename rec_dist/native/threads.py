@@ -1,27 +1,38 @@
-"""Threads for NumPy and numba work inside one tile. Both release the interpreter's lock."""
+"""Threads for the work inside one tile. NumPy and the kernels release the interpreter's lock."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import numpy as np
 from threadpoolctl import ThreadpoolController
 
-_MOST_THREADS = 8
-_STRIP_POSITIONS = 12_288
+from rec_dist.machine import usable_cores
+
+_MOST_THREADS = 16
+"""A tile's layers are too short to share among more. Larger machines run tiles side by side."""
+_PREFIX = "rec-dist"
+_LEAST_PRODUCTS = 20_000_000
+"""Less work than this for each thread is done sooner than it is handed over."""
 
 
 @cache
-def _pool() -> ThreadPoolExecutor | None:
-    """None on one core, and in a worker that was given one (Ray says so in ``OMP_NUM_THREADS``)."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    allowed = os.environ.get("OMP_NUM_THREADS", "")
-    threads = min(cores, _MOST_THREADS, int(allowed) if allowed.isdigit() else cores)
-    return ThreadPoolExecutor(threads, "rec-dist") if threads > 1 else None
+def _count() -> int:
+    """One in a worker that was given one core, which Ray says in ``OMP_NUM_THREADS``."""
+    cores, allowed = usable_cores(), os.environ.get("OMP_NUM_THREADS", "")
+    return max(min(cores, _MOST_THREADS, int(allowed) if allowed.isdigit() else cores), 1)
 
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(_count(), _PREFIX)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)  # A child has none of its parent's threads.
 
 _libraries = cache(ThreadpoolController)
 
@@ -33,30 +44,22 @@ def own_threads() -> Iterator[None]:
         yield
 
 
+def _free_threads() -> int:
+    """Work that is on one of the pool's threads stays there, since waiting for the others could hang."""
+    return 1 if threading.current_thread().name.startswith(f"{_PREFIX}_") else _count()
+
+
 def spread(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    listed, pool = list(items), _pool()
-    return list(pool.map(function, listed) if pool and len(listed) > 1 else map(function, listed))
+    listed = list(items)
+    return list(
+        _pool().map(function, listed) if min(_free_threads(), len(listed)) > 1 else map(function, listed)
+    )
 
 
-def by_strips(
-    function: Callable[[slice], tuple[np.ndarray, ...]], height: int, width: int, halo: int = 0, unit: int = 2
-) -> tuple[np.ndarray, ...]:
-    """``function(all rows)``, computed on strips that stay in the CPU's cache, side by side.
-
-    Its results are ``[1, rows, ...]``, and a row of them depends on inputs at most ``halo`` rows away.
-    Strips start at multiples of ``unit``, and do not depend on the number of threads.
-    """
-    pairs = round(height * width / (2 * _STRIP_POSITIONS) + 0.2)
-    rows = max(-(-height // (max(2 * pairs, 1) * unit)) * unit, 8 * halo)
-    if rows >= height:
-        return function(slice(0, height))
-    wholes: dict[int, np.ndarray] = {}
-
-    def run(start: int) -> None:
-        first, stop = max(start - halo, 0), min(start + rows, height)
-        for index, part in enumerate(function(slice(first, min(stop + halo, height)))):
-            whole = wholes.setdefault(index, np.empty((1, height, *part.shape[2:]), part.dtype))
-            whole[:, start:stop] = part[:, start - first : stop - first]
-
-    spread(run, range(0, height, rows))
-    return tuple(wholes[index] for index in range(len(wholes)))
+def by_rows(function: Callable[[int, int], Any], rows: int, products: int) -> None:
+    """Call ``function(first, stop)`` on runs that cover the rows, side by side if there is enough work."""
+    parts = min(_free_threads(), rows, products // _LEAST_PRODUCTS)
+    if parts < 2:
+        function(0, rows)
+    else:
+        spread(lambda part: function(rows * part // parts, rows * (part + 1) // parts), range(parts))

@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,6 @@ from rec_dist.actors.trainers import shard_group
 from rec_dist.codec.pyramid.format.prior import to_prior
 from rec_dist.codec.pyramid.training import loop as pyramid
 from rec_dist.codec.pyramid.training.crops import RECIPES, Recipe
-from rec_dist.codec.pyramid.training.objective import initial_weights
 from rec_dist.codec.pyramid.training.shard import PyramidShard
 from rec_dist.codec.pyramid.training.weights import learn_weight_prior
 from rec_dist.codec.video.format.prior import with_still
@@ -82,13 +81,14 @@ def train_pyramid(
 ) -> Prior:
     """Train, or go on from ``checkpoint``. ``weight_tiles`` crops then teach the weight latents' prior."""
     recipe = _recipe(kind)
+    recipe = replace(recipe, architecture=pyramid.architecture_from(recipe.architecture, initial))
     listing = repr([(file.name, file.stat().st_size) for file in files]).encode()
     settings = asdict(schedule) | {"kind": kind, "data": hashlib.sha256(listing).hexdigest()[:16]}
     settings["start"] = initial and initial.digest
     run = _first_run(
         checkpoint,
         settings,
-        lambda: pyramid.start(initial_weights(recipe.architecture, schedule.seed), initial),
+        lambda: pyramid.start(recipe.architecture, schedule.seed, initial),
     )
 
     def factories(count: int) -> list[Callable[[], Any]]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rec_dist.errors import InputError
+from rec_dist.native import library
 
 LOW = np.uint64(0xFFFFFFFF)
 HALF = np.uint64(32)
@@ -19,10 +20,7 @@ _CACHED_POSITIONS = 8192  # NumPy makes 100 passes over the counters, so they sh
 
 
 def philox(seed: Any, position: Any, stream: Any, lane: Any) -> tuple[Any, Any, Any, Any]:
-    """Four 32-bit words, each held in a uint64, from uint64 arguments.
-
-    It uses operators only, so that NumPy runs it on arrays and numba compiles it for scalars.
-    """
+    """Four 32-bit words, each held in a uint64, from uint64 arguments."""
     key_low, key_high = seed & LOW, seed >> HALF
     a, b, c, d = position & LOW, position >> HALF, stream & LOW, lane & LOW
     for _ in range(10):
@@ -57,8 +55,9 @@ def random_words(seed: int, stream: int, count: int, start: int = 0) -> np.ndarr
     check_unsigned("stream", stream, 32)
     check_unsigned("count", count, 48)
     first, skip = divmod(int(check_unsigned("start", start, 64)), 4)
-    positions = np.uint64(first) + np.arange((skip + count + 3) // 4, dtype=np.uint64)
-    return words_at(seed, stream, positions).reshape(-1)[skip : skip + count]
+    words = np.empty(((skip + count + 3) // 4, 4), np.uint32)
+    library.call("philox_words", check_unsigned("seed", seed, 64), stream, first, len(words), words)
+    return words.reshape(-1)[skip : skip + count]
 
 
 def permutation(seed: int, stream: int, count: int) -> np.ndarray:

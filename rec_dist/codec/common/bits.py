@@ -66,9 +66,14 @@ class BitWriter:
     def write(self, value: int, width: int) -> None:
         self._append(np.array([int(value) >> place & 1 for place in reversed(range(width))]))
 
+    def write_zeros(self, count: int) -> None:
+        self._append(np.zeros(count, np.uint8))
+
     def write_array(self, values: ArrayLike, widths: ArrayLike) -> None:
         """The low ``widths`` bits of each value."""
         values = np.asarray(values, np.int64).reshape(-1)
+        if np.ndim(widths) == 0:
+            return self._append((values[:, None] >> np.arange(int(np.asarray(widths)))[::-1] & 1).reshape(-1))
         widths = np.broadcast_to(widths, values.shape)
         self._append(np.repeat(values, widths) >> _places(widths) & 1)
 
@@ -156,7 +161,8 @@ class BitReader:
 
     def read_array(self, count: int, widths: ArrayLike) -> np.ndarray:
         if np.ndim(widths) == 0:
-            self._need(count * int(np.asarray(widths)))
+            width = int(np.asarray(widths))
+            return self._take(count * width).reshape(count, width) @ (1 << np.arange(width)[::-1])
         widths = np.broadcast_to(widths, (count,))
         bits = self._take(int(widths.sum())).astype(np.int64)
         # Sums may wrap round, but their differences are exact.
@@ -214,7 +220,9 @@ class _Plans:
 
     def note_plan(self, level: int, bins: np.ndarray) -> None:
         slot = min(level, LEVELS - 1)
-        self._checksums[slot] = zlib.crc32(bins.astype("<i2").tobytes(), self._checksums.get(slot, 0))
+        self._checksums[slot] = zlib.crc32(
+            np.ascontiguousarray(bins, "<i2").data, self._checksums.get(slot, 0)
+        )
 
     def _checks(self) -> list[tuple[int, int, int]]:
         """Level, value and width. A wrong plan spoils all finer ones too, so only the finest needs 16."""

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from rec_dist.native.layers import float_layer
+
 Array = Any
 """A NumPy or a JAX array."""
 Weights = Mapping[str, Array]
@@ -33,7 +35,9 @@ def squash(x: Array) -> Array:
 
 
 def join(*arrays: Array) -> Array:
-    return namespace(arrays[0]).concatenate(arrays, axis=-1)
+    return namespace(min(arrays, key=lambda array: isinstance(array, np.ndarray))).concatenate(
+        arrays, axis=-1
+    )
 
 
 def layer(
@@ -46,21 +50,18 @@ def layer(
 ) -> Array:
     """A dense layer, or a correlation with a ``[rows, columns, in, out]`` kernel, with any bias it has.
 
-    ``padding`` is ``"constant"``, ``"edge"`` or ``"none"``. ``plus`` is added before ``rectify``, a ReLU.
+    ``padding`` is ``"constant"`` or ``"edge"``. ``plus`` is added before ``rectify``, a ReLU.
     """
     kernel, bias = weights[name], weights.get(f"{name}.bias")
-    if isinstance(x, np.ndarray) and isinstance(kernel, np.ndarray):
-        from rec_dist.native.layer_kernel import apply_layer
-
-        return apply_layer(x, kernel, bias, padding, plus, rectify)
+    if all(isinstance(array, np.ndarray | None) for array in (x, kernel, plus)):
+        return float_layer(x, kernel, bias, padding == "edge", plus, rectify)
     from jax import lax
     from jax import numpy as jnp
 
     if kernel.ndim == 2:
         y = (x.reshape(-1, x.shape[-1]) @ kernel).reshape(*x.shape[:-1], -1)
     else:
-        if padding != "none":
-            x = jnp.pad(x, ((0, 0), *((side // 2,) * 2 for side in kernel.shape[:2]), (0, 0)), mode=padding)
+        x = jnp.pad(x, ((0, 0), *((side // 2,) * 2 for side in kernel.shape[:2]), (0, 0)), mode=padding)
         y = lax.conv_general_dilated(x, kernel, (1, 1), "VALID", dimension_numbers=("NHWC", "HWIO", "NHWC"))
     for term in (bias, plus):
         y = y if term is None else y + term

@@ -9,6 +9,10 @@ import numpy as np
 
 _MOMENTUM, _DECAY = 0.9, 0.99
 _STEPS_BETWEEN_BASES = 20
+_FULL_RATE_INPUTS = 32
+"""A matrix with more inputs has smaller weights, and takes smaller steps in proportion."""
+_WEIGHT_DECAY = 0.03
+"""Times the learning rate. Weights that nothing holds would drift, and waste the range of integers."""
 
 
 def _matrix(array: np.ndarray) -> np.ndarray:
@@ -62,5 +66,7 @@ def update(
         second = _DECAY * state[f"{name}:second"] + (1 - _DECAY) * (left.T @ gradient @ right) ** 2
         state[f"{name}:first"], state[f"{name}:second"] = first, second
         direction = np.clip(left.T @ first @ right / (np.sqrt(second) + 1e-10), -10, 10)
-        updated[name] = array - rate * (left @ direction @ right.T).reshape(array.shape)
+        own_rate = rate * min(1, (_FULL_RATE_INPUTS / len(gradient)) ** 0.5)
+        change = own_rate * (left @ direction @ right.T).reshape(array.shape)
+        updated[name] = (1 - _WEIGHT_DECAY * learning_rate) * array - change
     return updated

@@ -9,7 +9,7 @@ from rec_dist.codec.common.planes import plane_axes
 from rec_dist.codec.contract import BlockSearch
 from rec_dist.codec.pyramid.format import plan
 from rec_dist.codec.pyramid.format import tile as pyramid
-from rec_dist.codec.pyramid.format.level import Level
+from rec_dist.codec.pyramid.format.level import Level, Prediction
 from rec_dist.errors import InputError
 from rec_dist.kinds import KINDS
 from rec_dist.prior import Prior
@@ -71,9 +71,8 @@ def bit_map(code: TileCode, signal: Signal, prior: Prior) -> np.ndarray:
     rows, columns = (-(-side // _MAP_CELL) for side in signal.shape[:2])
     shares = np.full((LEVELS, rows, columns), 1e-12)
 
-    def watch(level: Level, mask: np.ndarray, bins: np.ndarray) -> None:
-        information = np.zeros(mask.shape)
-        information[mask] = np.log1p(plan.scales(bins) ** 2)
+    def watch(level: Level, predicted: Prediction) -> None:
+        information = predicted.mask.spread(np.log1p(plan.scales(predicted.bins) ** 2), np.float64)
         positions, side = information[0].sum(axis=-1), 2 << level.number
         repeat, pool = max(side // _MAP_CELL, 1), max(_MAP_CELL // side, 1)
         cells = positions.repeat(repeat, 0).repeat(repeat, 1) / repeat**2

@@ -1,6 +1,5 @@
 """Video tiles: groups of frames, predicted from each other by motion, whose residuals are pyramid planes."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +8,8 @@ from rec_dist.codec.common import rates
 from rec_dist.codec.common.bits import SectionWriter
 from rec_dist.codec.common.grid import even_side
 from rec_dist.codec.contract import BlockSearch
-from rec_dist.codec.pyramid.encoder.plane import Effort, encode_plane
+from rec_dist.codec.pyramid.encoder.effort import Effort
+from rec_dist.codec.pyramid.encoder.plane import Plane, encode_plane
 from rec_dist.codec.video.encoder.frames import FrameEncoder, Job
 from rec_dist.codec.video.encoder.lookahead import Lookahead
 from rec_dist.codec.video.encoder.rate import Target, encode_to_target
@@ -89,10 +89,14 @@ def _code_plane(
     finest: int,
     link: Link,
 ) -> np.ndarray:
-    own = effort if link.distance >= _TUNED_DISTANCE else replace(effort, fit_steps=0)
-    if guide is None:
-        return encode_plane(sections, plane, still_prior(prior), own)
-    return encode_plane(sections, plane, prior, own, guide, finest=finest)
+    own = Plane(plane, still_prior(prior)) if guide is None else Plane(plane, prior, guide, finest)
+    if link.distance < _TUNED_DISTANCE:
+        return encode_plane(sections, own, effort.unfitted())
+    if not effort.fit_steps:
+        return encode_plane(sections, own, effort)
+    from rec_dist.codec.pyramid.encoder.tuning import better_tuning  # Only fine-tuning needs JAX.
+
+    return encode_plane(sections, own, effort, tuning=better_tuning(own, effort))
 
 
 def encode_tile(
@@ -105,7 +109,7 @@ def encode_tile(
 ) -> EncodedTile:
     samples, effort = _check(samples, signal), Effort.of(settings, block_search)
     if settings.effort != "best" and settings.fit_steps is None:
-        effort = replace(effort, fit_steps=0)
+        effort = effort.unfitted()
     finest, coarsest = _step_limits(signal, goal)
     step = float(np.clip(_first_step(signal, goal), finest, coarsest))
     with own_threads():

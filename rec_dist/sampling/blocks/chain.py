@@ -5,7 +5,7 @@ before it, so a search can look ahead, and a block that needs more than its shar
 neighbours. The result is a path of low cost and **not** an exact sample of the posterior.
 
 Dimension ``j`` of a block reads column ``j % COLUMNS`` of the table, times a random sign of its own.
-Decoding is one look-up for each dimension, and needs NumPy only.
+Decoding is one look-up for each dimension. The hash and the loops are in ``native/kernels/chain.h``.
 """
 
 from functools import cache
@@ -13,6 +13,8 @@ from statistics import NormalDist
 
 import numpy as np
 
+from rec_dist.native import library
+from rec_dist.native.layers import aligned
 from rec_dist.sampling.randomness import random_words
 
 BLOCK_BITS = 4
@@ -20,8 +22,6 @@ COLUMNS = 64
 GROUP_BITS = 8
 PAIRS = 8
 """A group's 16 candidates are 8 rows and their negatives, which halves the work of scoring them."""
-MEMORY_BLOCKS = 7
-HASH_MULTIPLIER = 0x9E3779B1
 SEGMENT_BLOCKS = 2048
 """The history starts anew after so many blocks, so that segments can be searched apart, on threads."""
 
@@ -44,7 +44,9 @@ def table() -> np.ndarray:
     ranks = np.argsort(first, axis=1, kind="stable") + groups * np.arange(PAIRS)
     ranks = np.take_along_axis(ranks, np.argsort(second, axis=2, kind="stable"), axis=2)
     signed = np.where(second & 1, -magnitudes[ranks], magnitudes[ranks])
-    return signed.reshape(COLUMNS, count).astype(np.float32)
+    result = aligned((COLUMNS, count), np.float32)
+    result[:] = signed.reshape(COLUMNS, count)
+    return result
 
 
 def chain_samples(symbols: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -52,13 +54,17 @@ def chain_samples(symbols: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
     Block ``b`` has the dimensions ``starts[b]:starts[b + 1]``.
     """
-    symbols = symbols.astype(np.int64)
-    place = np.arange(len(symbols)) % SEGMENT_BLOCKS
-    history = np.zeros_like(symbols)
-    for back in range(1, MEMORY_BLOCKS + 1):
-        history |= np.where(place >= back, np.roll(symbols, back), 0) << (BLOCK_BITS * (back - 1))
-    groups = (((history + 1) * HASH_MULTIPLIER) & 0xFFFFFFFF) >> (32 - GROUP_BITS)
-    sizes = np.diff(starts)
-    columns = (np.arange(starts[-1]) - np.repeat(starts[:-1], sizes)) % COLUMNS
-    values = table()[columns, np.repeat(groups * PAIRS + symbols % PAIRS, sizes)]
-    return values * np.repeat(np.where(symbols < PAIRS, 1.0, -1.0), sizes)
+    starts = check_starts(starts)
+    if len(symbols) != len(starts) - 1:
+        raise ValueError("each block takes one symbol")
+    samples = np.empty(starts[-1])
+    narrow = symbols.astype(np.uint8) % (2 * PAIRS)
+    library.call("chain_samples", table(), narrow, starts, len(symbols), SEGMENT_BLOCKS, samples)
+    return samples
+
+
+def check_starts(starts: np.ndarray) -> np.ndarray:
+    starts = np.ascontiguousarray(starts, np.int64)
+    if starts[0] or (starts[1:] < starts[:-1]).any():
+        raise ValueError("blocks start at 0 and follow each other")
+    return starts

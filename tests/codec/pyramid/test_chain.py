@@ -1,6 +1,7 @@
 """The chained search, and the plans that cut its blocks."""
 
 import itertools
+from decimal import Decimal
 
 import numpy as np
 import pytest
@@ -8,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rec_dist.codec.common.bits import BitReader, BitWriter
-from rec_dist.codec.pyramid.encoder.details import send
-from rec_dist.codec.pyramid.encoder.latents import Search
+from rec_dist.codec.pyramid.encoder.details import Aim, send
+from rec_dist.codec.pyramid.encoder.effort import Effort
+from rec_dist.codec.pyramid.encoder.posterior import detail_posterior, tilt
 from rec_dist.codec.pyramid.format import details, latents, plan
-from rec_dist.sampling.blocks.chain import SEGMENT_BLOCKS, chain_samples
+from rec_dist.sampling.blocks.chain import SEGMENT_BLOCKS, chain_samples, table
 from rec_dist.sampling.blocks.chain_search import search_chain
 
 
@@ -23,7 +25,9 @@ def gaussian_source(count):
 
 def code(bins, residual, blocks, beam):
     writer = BitWriter()
-    decoded = send(writer, Search(blocks, beam), 4, bins, residual, float, lambda: np.inf)
+    decoded = send(
+        writer, Effort(blocks, beam), 4, bins, Aim(residual, np.ones(len(bins), "f")), float, lambda: np.inf
+    )
     np.testing.assert_array_equal(details.receive(BitReader(writer.to_bytes()), blocks, 4, bins), decoded)
     return writer.bits, decoded
 
@@ -86,3 +90,21 @@ def test_a_value_on_a_bin_edge_moves_the_bins():
     np.testing.assert_array_equal(
         plan.to_bins(log_scale - 1e-10, offset), plan.to_bins(log_scale + 1e-10, offset)
     )
+
+
+@pytest.mark.parametrize(("target", "scale", "weight"), [(0.3, 0.2, 1.0), (-2.5, 1.0, 0.5), (4.0, 3.0, 2.0)])
+def test_both_forms_of_the_posterior_are_near_the_table_itself(target, scale, weight):
+    rows = np.concatenate([table()[0], -table()[0]]).astype(float)
+    likelihood = np.exp(-weight * (scale * rows - target) ** 2 / 2)
+    chances = likelihood / likelihood.sum()
+    kl_nats = np.sum(chances * np.log(np.maximum(chances * len(rows), 1e-300)))
+    tilted = tilt(np.array(weight * scale**2), np.array(weight * scale * target))
+    detail = detail_posterior(np.array(target), np.array(scale), weight)
+    assert (tilted.mean, tilted.kl_nats) == pytest.approx((chances @ rows, kl_nats), rel=0.08, abs=0.01)
+    assert target * (1 - detail.miss) == pytest.approx(scale * tilted.mean, abs=2e-3)
+    assert detail.evidence == pytest.approx(likelihood.mean(), rel=0.08)
+
+
+def test_the_scales_are_the_nearest_floats():
+    exact = [float((Decimal(number) / 8).exp()) for number in range(plan.LOWEST_BIN, plan.HIGHEST_BIN + 1)]
+    assert plan.SCALES.tolist() == exact

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from skimage import data
+from support.pyramid import FIRST_IMAGE_PRIOR
 
 import rec_dist
 from rec_dist.codec import registry
@@ -20,12 +21,13 @@ from rec_dist.codec.pyramid.encoder import tile as pyramid_encoder
 from rec_dist.codec.pyramid.format import plane
 from rec_dist.codec.pyramid.format.prior import load_model
 from rec_dist.errors import CorruptError, InputError, TargetError
-from rec_dist.native import threads
+from rec_dist.native import library, threads
 from rec_dist.prior import Prior
 from rec_dist.records import PARTS, Goal, Settings, Signal, TileCode
-from rec_dist.storage.priors import shipped_prior
+from rec_dist.storage.priors import read_prior, shipped_prior
 
 PRIOR, FAST = shipped_prior("image"), Settings("fast")
+OLD = read_prior(FIRST_IMAGE_PRIOR)
 PHOTO = data.coffee()[40:231, 150:403]
 SMALL = PHOTO[60:108, 80:145]
 
@@ -51,7 +53,7 @@ def searches(monkeypatch):
     counted, attempt = [], pyramid_encoder.Tile.attempt
 
     def counting(tile, step, effort, pacer=None):
-        counted.extend([step] * (not effort.search.rehearsal))
+        counted.extend([step] * (not effort.rehearses))
         return attempt(tile, step, effort, pacer)
 
     monkeypatch.setattr(pyramid_encoder.Tile, "attempt", counting)
@@ -79,13 +81,14 @@ def test_a_photo_is_well_above_jpeg_2000_at_the_same_size():
     assert 10 * np.log10(np.sum((theirs - PHOTO.astype(float)) ** 2) / coded.squared_error) > 1
 
 
-def test_fine_tuning_uses_the_weight_latents_and_gains_on_a_texture():
+def test_the_default_effort_fits_the_weight_latents_and_gains_on_a_texture():
     texture = data.brick()[:256, :256, None]
-    goal = Goal(max_bytes=3000)
-    plain, _ = round_trip(texture, goal, Settings(fit_steps=0))
-    tuned, _ = round_trip(texture, goal, Settings())
-    assert "tile" in {PARTS[part] for _, part in tuned.code.sections}
-    assert tuned.squared_error < 0.98 * plain.squared_error
+    plain, fitted = (round_trip(texture, Goal(step=5), how)[0] for how in (Settings(fit_steps=0), Settings()))
+    assert "tile" in {PARTS[part] for _, part in fitted.code.sections}
+    saved_bytes = (
+        plain.code.size - fitted.code.size + (plain.squared_error - fitted.squared_error) / 50 / np.log(256)
+    )
+    assert saved_bytes > 0.01 * plain.code.size
 
 
 @settings(max_examples=20)
@@ -158,49 +161,46 @@ def test_tiles_share_a_size_by_their_content():
 
 @pytest.fixture(scope="module")
 def coded_photo():
-    return round_trip(PHOTO, Goal(step=5))
+    return round_trip(PHOTO, Goal(step=5), prior=OLD)
 
 
 def perturbed(size):
-    model, random = load_model(PRIOR), np.random.default_rng(0)
-    fine, coarse = (
-        {name: array * (1 + size * random.standard_normal(array.shape)) for name, array in own.items()}
-        for own in (model.fine, model.coarse)
-    )
-    return replace(model, fine=fine, coarse=coarse)
+    model, random = load_model(OLD), np.random.default_rng(0)
+    arrays = {name: a * (1 + size * random.standard_normal(a.shape)) for name, a in model.arrays.items()}
+    return replace(model, arrays=arrays)
 
 
 def test_the_plan_survives_weights_that_differ_in_their_last_places(coded_photo, monkeypatch):
     monkeypatch.setattr(plane, "load_model", lambda _: perturbed(1e-14))
     np.testing.assert_array_equal(
-        registry.decode_tile(coded_photo[0].code, signal_of(PHOTO), PRIOR), coded_photo[1]
+        registry.decode_tile(coded_photo[0].code, signal_of(PHOTO), OLD), coded_photo[1]
     )
 
 
 def test_a_decoder_that_really_disagrees_fails_and_gives_no_pixels(coded_photo, monkeypatch):
     monkeypatch.setattr(plane, "load_model", lambda _: perturbed(1e-5))
     with pytest.raises(CorruptError):
-        registry.decode_tile(coded_photo[0].code, signal_of(PHOTO), PRIOR)
+        registry.decode_tile(coded_photo[0].code, signal_of(PHOTO), OLD)
 
 
-def test_the_plan_does_not_depend_on_strips(coded_photo, monkeypatch):
-    monkeypatch.setattr(threads, "_STRIP_POSITIONS", 64)
+def test_the_plan_does_not_depend_on_threads(coded_photo, monkeypatch):
+    monkeypatch.setattr(threads, "_LEAST_PRODUCTS", 1)
+    monkeypatch.setattr(threads, "_count", lambda: 3)
     np.testing.assert_array_equal(
-        registry.decode_tile(coded_photo[0].code, signal_of(PHOTO), PRIOR), coded_photo[1]
+        registry.decode_tile(coded_photo[0].code, signal_of(PHOTO), OLD), coded_photo[1]
     )
 
 
 def test_one_thread_and_another_processor_decode_the_same(tmp_path):
     coded = rec_dist.encode(data.astronaut()[:320], quality=70, effort="fast")
     (tmp_path / "a.rec").write_bytes(coded)
-    # Nehalem has no fused multiply-add, so every sum is rounded differently.
-    script = """
-import platform, sys, rec_dist, llvmlite.binding as llvm
-if platform.machine() == "x86_64":
-    llvm.get_host_cpu_name, llvm.get_host_cpu_features = lambda: "nehalem", llvm.FeatureMap
-sys.stdout.buffer.write(rec_dist.decode(sys.argv[1]).tobytes())
-"""
-    other = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_CORETYPE": "Nehalem"}
+    # The plain kernels and Nehalem have no fused multiply-add, so every sum is rounded differently.
+    script = "import sys, rec_dist; sys.stdout.buffer.write(rec_dist.decode(sys.argv[1]).tobytes())"
+    other = os.environ | {
+        "OMP_NUM_THREADS": "1",
+        "OPENBLAS_CORETYPE": "Nehalem",
+        library.CHOICE_VARIABLE: "plain",
+    }
     done = subprocess.run([sys.executable, "-c", script, tmp_path / "a.rec"], env=other, capture_output=True)
     assert done.stdout == rec_dist.decode(coded).tobytes(), done.stderr
 

@@ -6,17 +6,16 @@ import numpy as np
 import pytest
 from PIL import Image
 from skimage import data
+from support.pyramid import FIRST_IMAGE_PRIOR, TINY
 
 import rec_dist
 from rec_dist.cli.main import main
 from rec_dist.codec.common import soap
-from rec_dist.codec.pyramid.format.network import Architecture, Pass, Widths
 from rec_dist.codec.pyramid.training import crops as pyramid_crops
 from rec_dist.errors import InputError
 from rec_dist.pipelines import train_pyramid
-from rec_dist.storage.priors import read_prior
+from rec_dist.storage.priors import read_prior, shipped_prior
 
-TINY = Widths(8, 2, 4, 1, 1)
 SCHEDULE = train_pyramid.Schedule(steps=120, learning_rate=0.01, batches=2, seed=0)
 
 
@@ -31,8 +30,7 @@ def files(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def tiny_networks(monkeypatch):
-    architecture = Architecture(passes=(Pass(0, 9),), fine=TINY, coarse=TINY)
-    recipe = replace(pyramid_crops.RECIPES["image"], architecture=architecture, size=(32, 32), levels=2)
+    recipe = replace(pyramid_crops.RECIPES["image"], architecture=TINY, windows=((16, 32), (32, 32)))
     monkeypatch.setitem(pyramid_crops.RECIPES, "image", replace(recipe, tile_size=(128, 128)))
 
 
@@ -99,3 +97,14 @@ def test_two_workers_train_as_one_process_does(files, tmp_path, ray_cluster):
         return seen
 
     np.testing.assert_allclose(costs(2), costs(0), rtol=1e-3)
+
+
+def test_a_run_from_a_released_prior_keeps_its_generation_and_its_weights(files, tmp_path, monkeypatch):
+    recipe = replace(pyramid_crops.RECIPES["image"], windows=((16, 16),))
+    monkeypatch.setitem(pyramid_crops.RECIPES, "image", recipe)
+    old, schedule = read_prior(FIRST_IMAGE_PRIOR), replace(SCHEDULE, steps=2, learning_rate=1e-3)
+    new = train_pyramid.train_pyramid(files, "image", schedule, tmp_path / "run", old)
+    assert "format" not in new.header and new.header["architecture"] == old.header["architecture"]
+    assert 0 < np.abs(new.arrays["fine/stem"] - old.arrays["fine/stem"]).max() < 0.01
+    with pytest.raises(InputError, match="other networks"):
+        train_pyramid.train_pyramid(files, "image", schedule, tmp_path / "other", shipped_prior("protein"))

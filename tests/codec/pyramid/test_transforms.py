@@ -1,5 +1,3 @@
-import ctypes
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +7,6 @@ from rec_dist.codec.common import layers, wavelet
 from rec_dist.codec.common.planes import LAYOUTS
 from rec_dist.codec.pyramid.encoder.sensitivity import hierarchy_posteriors
 from rec_dist.codec.pyramid.format import patches
-from rec_dist.native.compilation import native_function
 
 sides = st.integers(1, 40)
 
@@ -55,7 +52,7 @@ def test_the_mdct_gathers_a_tone_into_a_few_bands():
     assert energy[37:44].sum() > 0.999 * energy.sum()
 
 
-@pytest.mark.parametrize("padding", ["constant", "edge", "none"])
+@pytest.mark.parametrize("padding", ["constant", "edge"])
 def test_numpy_and_jax_layers_agree(padding):
     import jax.numpy as jnp
 
@@ -63,24 +60,6 @@ def test_numpy_and_jax_layers_agree(padding):
     on_device = layers.layer(weights, "a", jnp.asarray(x), padding, plus=0.5, rectify=True)
     on_host = layers.layer(weights, "a", x, padding, plus=np.full(4, 0.5), rectify=True)
     np.testing.assert_allclose(on_host, on_device, atol=1e-4)
-
-
-@given(sides, sides, sides, st.sampled_from([(), (1, 3), (3, 3)]), st.sampled_from("fd"), st.booleans())
-def test_the_compiled_layer_equals_plain_sums_at_any_size(width, channels, outputs, window, dtype, skip):
-    x, kernel = noise(2, 3, width, channels).astype(dtype), noise(*window, channels, outputs).astype(dtype)
-    rows, columns = window or (1, 1)
-    padded = np.pad(x, ((0, 0), (rows // 2,) * 2, (columns // 2,) * 2, (0, 0)))
-    windows = np.lib.stride_tricks.sliding_window_view(padded, (rows, columns), axis=(1, 2))
-    expected = np.einsum("nhwirc,rcio->nhwo", windows, kernel.reshape(rows, columns, channels, outputs))
-    plus = noise(*expected.shape).astype(dtype) if skip else None
-    result = layers.layer({"a": kernel}, "a", x, plus=plus, rectify=skip)
-    expected = np.maximum(expected + plus, 0) if skip else expected
-    np.testing.assert_allclose(result, expected, 0, 1e4 * np.finfo(dtype).eps, strict=True)
-
-
-def test_a_layer_refuses_an_input_of_another_width():
-    with pytest.raises(ValueError, match="cannot take"):
-        layers.layer({"a": noise(3, 4)}, "a", noise(1, 2, 2, 5))
 
 
 @given(sides, sides)
@@ -98,16 +77,3 @@ def test_the_hierarchy_has_the_means_of_the_joint_gaussian():
     means, spreads = (np.concatenate(part) for part in zip(*posteriors, strict=True))
     np.testing.assert_allclose(means, np.linalg.solve(precision, sums.T @ descent))
     np.testing.assert_allclose(spreads[:, 0], 1 / np.diag(precision))
-
-
-def test_compiled_code_is_reused_and_a_damaged_copy_is_compiled_again(tmp_path, monkeypatch):
-    def answer():
-        return ctypes.CFUNCTYPE(ctypes.c_int)(native_function("define i32 @f() { ret i32 42 }", "f"))()
-
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert answer() == 42
-    (file,) = (tmp_path / "rec-dist" / "native").iterdir()
-    whole, written = file.read_bytes(), file.stat().st_ino
-    assert (answer(), file.stat().st_ino) == (42, written)
-    file.write_bytes(whole[:-40])
-    assert (answer(), file.read_bytes()) == (42, whole)

@@ -6,11 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from rec_dist.codec.common.layers import join
-from rec_dist.codec.pyramid.format import network, patches
-from rec_dist.codec.pyramid.format.level import Head
+from rec_dist.codec.pyramid.encoder.details import Aim
+from rec_dist.codec.pyramid.encoder.posterior import detail_posterior
+from rec_dist.codec.pyramid.format import network, patches, plan
+from rec_dist.codec.pyramid.format.level import Level, Prediction, Walked
+from rec_dist.codec.pyramid.format.network import OUTPUT_GAIN
 
+_IDLE_CURVATURE = 0.2
+"""In ``ln s``, where ``s`` is small: a few surprises there bend the cost more than its mean suggests."""
 _OVERLAP = 3.0
 """Outputs and latents overlap, which the factoring leaves out. Line searches find this much more."""
+
+
+class Trace(NamedTuple):
+    """A walk through a level, and what it aimed at."""
+
+    passes: list[tuple[Prediction, Aim]]
+    walked: Walked
+    """Before its correction."""
+    truth: tuple[np.ndarray, np.ndarray]
 
 
 class Sensitivity(NamedTuple):
@@ -29,27 +43,53 @@ class Sensitivity(NamedTuple):
         return descent, _OVERLAP * self.mass @ lengths
 
 
-def _in_outputs(head: Head) -> tuple[np.ndarray, np.ndarray]:
+def _in_pass(predicted: Prediction, aim: Aim) -> tuple[np.ndarray, np.ndarray]:
     """Descent and curvature in each output at each position."""
-    if not head.filters.size:
-        return head.mask * (head.target - network.correction(head.outputs)) / 4, head.mask / np.float32(16)
-    mean, log_scale = network.predict(head.outputs, head.filters)
-    scale, residual = np.exp(log_scale), head.target - mean
-    precision = 1 / (1 + scale * scale)
-    counted = head.mask & (residual * residual * precision < 2 * network.ESCAPE_NATS)
-    shrink, precision = counted * (1 - precision), counted * precision
-    slopes, repeats = join(1 + scale, head.filters) / 4, 1 + head.filters.shape[-1] // mean.shape[-1]
-    descent = join(
-        shrink * (residual * residual * precision - 1), slopes * np.tile(residual * precision, repeats)
+    (target, weight), scale = (
+        (aim.target.astype(np.float32), aim.weight),
+        plan.scales(predicted.bins).astype(np.float32),
     )
-    return descent, join(shrink * (2 * shrink + 0.2), slopes * slopes * np.tile(precision, repeats))
+    _, escaped, miss, miss_squared = detail_posterior(target, scale, weight)
+    shrink = 1 - escaped - miss
+    flat = (
+        weight * target * target * (miss - miss_squared) - shrink,
+        weight * target * miss,
+        shrink,
+        weight * miss,
+        scale,
+    )
+    in_scale, in_mean, shrink, stiffness, scale = (predicted.mask.spread(part, np.float32) for part in flat)
+    slopes = OUTPUT_GAIN * join(1 + scale, predicted.head.filters).astype(np.float32)
+    repeats = slopes.shape[-1] // scale.shape[-1]
+    return (
+        join(in_scale, slopes * np.tile(in_mean, repeats)),
+        join(shrink * (2 * shrink + _IDLE_CURVATURE), slopes * slopes * np.tile(stiffness, repeats)),
+    )
 
 
-def sensitivity(heads: Sequence[Head], size: tuple[int, int]) -> Sensitivity:
+def _in_correction(level: Level, trace: Trace) -> tuple[np.ndarray, np.ndarray]:
+    mask = join(level.masks.coarse.picked, level.masks.details.picked)[None] * np.float32(OUTPUT_GAIN)
+    error = join(trace.truth[0] - level.coarse, trace.truth[1] - trace.walked.details).astype(np.float32)
+    return mask * (error - network.correction(trace.walked.last.outputs)), mask * OUTPUT_GAIN
+
+
+def sensitivity(level: Level, trace: Trace) -> Sensitivity:
+    size, hidden = level.patches.size, level.model.architecture.widths(level.number).hidden
+    heads = {predicted.number: (predicted, aim) for predicted, aim in trace.passes}
     descents, masses, moments = [], [], []
-    for head in heads:
-        descent, curvature = (patches.cut(part.astype(np.float32), size) for part in _in_outputs(head))
-        inputs = patches.cut(join(head.hidden, np.ones_like(head.hidden[..., :1])).astype(np.float32), size)
+    for index, outputs in enumerate(level.model.architecture.outputs(level.number)):
+        if index == len(level.masks.passes):
+            head, terms = trace.walked.last, _in_correction(level, trace)
+        elif index in heads:
+            head, terms = heads[index][0].head, _in_pass(*heads[index])
+        else:  # Of channels that the plane lacks.
+            descents.append(np.zeros((level.patches.counts[2], hidden + 1, outputs), np.float32))
+            masses.append(descents[-1][:, 0])
+            moments += [np.zeros((hidden + 1, hidden + 1), np.float32)] * outputs
+            continue
+        descent, curvature = (patches.cut(part.astype(np.float32, copy=False), size) for part in terms)
+        activations = level.network.values(head.hidden).astype(np.float32, copy=False)
+        inputs = patches.cut(join(activations, np.ones_like(activations[..., :1])), size)
         descents.append(inputs.swapaxes(1, 2) @ descent)
         masses.append(curvature.sum(axis=1))
         shares = curvature.reshape(-1, curvature.shape[-1]) @ (1 / (masses[-1].sum(axis=0) + 1e-9))

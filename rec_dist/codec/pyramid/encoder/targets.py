@@ -12,8 +12,8 @@ import numpy as np
 from rec_dist.codec.common import rates
 from rec_dist.codec.common.exact import valid
 from rec_dist.codec.contract import BlockSearch
+from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.pyramid.encoder.pacer import Cost, Pacer, Stage
-from rec_dist.codec.pyramid.encoder.plane import Effort
 from rec_dist.codec.pyramid.encoder.tile import Attempt, Tile
 from rec_dist.codec.pyramid.format import tile as pyramid
 from rec_dist.errors import TargetError
@@ -30,7 +30,7 @@ _BOUND_IN_STEPS = 2.0
 """With a bound alone, a step of half of it makes the code and its corrections together about smallest."""
 
 
-class _Search:
+class _StepFinder:
     """Steps towards one at which a measured size or error is ``wanted``, by the slope of its estimate."""
 
     def __init__(self, tile: Tile, by_size: bool, wanted: float, coarsest: float) -> None:
@@ -102,7 +102,7 @@ def _fill(attempt: Attempt, max_bytes: int) -> Attempt:
 
 
 def _to_size(tile: Tile, effort: Effort, max_bytes: int) -> Attempt:
-    search = _Search(tile, True, max_bytes, tile.coarsest_step)
+    search = _StepFinder(tile, True, max_bytes, tile.coarsest_step)
     earlier, fitting, smallest = search.rehearse(effort), [], np.inf
     for tries in range(_MOST_ENCODES):
         held_back = earlier.size - earlier.sections.size + tries * (1 + max_bytes // 1000)
@@ -148,7 +148,7 @@ def _mend(attempt: Attempt, allowed: float) -> Attempt:
 
 
 def _to_error(tile: Tile, effort: Effort, allowed: float, coarsest: float) -> Attempt:
-    search = _Search(tile, False, allowed * _AIM, coarsest)
+    search = _StepFinder(tile, False, allowed * _AIM, coarsest)
     search.rehearse(effort)
     meeting = []
     # The error of a small tile is a matter of chance, and trying again costs little.
@@ -193,6 +193,26 @@ def _to_goal(tile: Tile, effort: Effort, goal: Goal) -> Attempt:
     return tile.attempt(step, effort)
 
 
+def _tuned_if_better(tile: Tile, effort: Effort, goal: Goal) -> Attempt:
+    plain = _to_goal(tile, effort, goal)
+    if not effort.fit_steps or not plain.squared_error:
+        return plain
+    tile.tune(plain, effort)
+    try:
+        tuned = _to_goal(tile, effort, goal)
+    except TargetError:
+        return plain
+
+    def cost(attempt: Attempt) -> float:
+        if goal.max_bytes is not None:
+            return attempt.squared_error
+        if goal.max_squared_error is not None or (goal.max_error is not None and not goal.step):
+            return attempt.size
+        return attempt.size * 8 * np.log(2) + attempt.squared_error / plain.header.step**2 / 2
+
+    return min(plain, tuned, key=cost)
+
+
 def _verbatim_within(tile: Tile, max_bytes: int) -> EncodedTile | None:
     """The exact samples, if they fit. A quick look at every eighth row spares photos the attempt."""
     rows = tile.samples[::8]
@@ -216,7 +236,7 @@ def encode_tile(
     tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error, goal.abuts)
     effort = Effort.of(settings, block_search)
     try:
-        coded = _to_goal(tile, effort, goal).result()
+        coded = _tuned_if_better(tile, effort, goal).result()
     except TargetError:
         if verbatim := _verbatim_within(tile, 2**62 if goal.max_bytes is None else goal.max_bytes):
             return verbatim

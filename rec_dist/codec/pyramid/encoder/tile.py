@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
 from rec_dist.codec.common import exact
 from rec_dist.codec.common.bits import BitWriter, SectionWriter
 from rec_dist.codec.common.planes import LAYOUTS
+from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.pyramid.encoder.estimates import Estimate, estimate
 from rec_dist.codec.pyramid.encoder.pacer import Cost, Pacer, Stage
-from rec_dist.codec.pyramid.encoder.plane import Effort, encode_plane
+from rec_dist.codec.pyramid.encoder.plane import Plane, Tuning, encode_plane
 from rec_dist.codec.pyramid.format import tile as pyramid
 from rec_dist.codec.pyramid.format.prior import load_model
 from rec_dist.prior import Prior
@@ -109,6 +111,7 @@ class Tile:
         self._values = filled - self._centre
         self._planes: dict[int, list[np.ndarray]] = {}
         self._estimates: dict[int, Estimate] = {}
+        self._tunings: list[Tuning] = []
         self.integers = self.samples.dtype.kind != "f"
         # Below a tenth of an integer all is exact, and below 2^-30 of the range the networks' sums are not.
         reach = max(float(np.abs(self._values).max()), signal.peak / 2)
@@ -144,7 +147,7 @@ class Tile:
     def choose_variant(self, step: float) -> None:
         """Take the layout of least estimated rate plus distortion near ``step``."""
         costs, variants = [], LAYOUTS[self.signal.kind].variants(self.signal.shape)
-        if variants == 1:
+        if variants == 1 or self._tunings:
             return
         for variant in range(variants):
             self.variant = variant
@@ -154,20 +157,23 @@ class Tile:
             )
         self.variant = int(np.argmin(costs))
 
+    def _plane(self, values: np.ndarray, header: pyramid.Header) -> Plane:
+        return Plane(values / header.step, self.prior, abuts=self.abuts)
+
+    def tune(self, near: Attempt, effort: Effort) -> None:
+        """Fine-tune all later attempts. They keep this one's variant, and should be near its step."""
+        from rec_dist.codec.pyramid.encoder.tuning import tune_plane  # Only fine-tuning needs JAX.
+
+        self.variant = near.header.variant
+        self._tunings = [tune_plane(self._plane(plane, near.header), effort) for plane in self.planes]
+
     def attempt(self, step: float, effort: Effort, pacer: Pacer | None = None) -> Attempt:
         rung = pyramid.step_rung(np.clip(step, self.finest_step, self.coarsest_step), self.signal)
         header = pyramid.Header(self.signal, rung, self.variant, self.abuts, self._centre, self._kept)
         sections, pacer = SectionWriter(), pacer or Pacer()
         header.write(sections[LEVELS - 1, "side"])
         planes = [
-            encode_plane(
-                sections,
-                plane / header.step,
-                self.prior,
-                effort,
-                pace=pacer.next_plane(sections),
-                abuts=self.abuts,
-            )
-            for plane in self.planes
+            encode_plane(sections, self._plane(plane, header), effort, pacer.next_plane(sections), tuning)
+            for plane, tuning in zip_longest(self.planes, self._tunings)
         ]
         return Attempt(self, header, sections, planes, pacer.costs())

@@ -21,7 +21,7 @@ SHIFTS = np.array(
 
 
 def shifted(bins: np.ndarray, shift: np.ndarray) -> np.ndarray:
-    return np.clip(bins + shift.astype(np.int16), plan.LOWEST_BIN, plan.HIGHEST_BIN)
+    return (bins + shift.astype(np.int16)).clip(np.int16(plan.LOWEST_BIN), np.int16(plan.HIGHEST_BIN))
 
 
 def staged_details(bins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,7 +40,8 @@ def receive(stream: BitReader, blocks: latents.Blocks, number: int, bins: np.nda
     if len(staged):
         decoded[staged] = STAGE_STEP * unzigzag(stream.read_rice(len(staged), orders)).astype(np.float64)
         bins[staged] = REMAINDER_BIN
-    decoded += plan.scales(bins) * latents.receive(stream, blocks, number, bins)
+    coded, values = latents.receive_coded(stream, blocks, number, bins)
+    decoded[coded] += plan.scales(bins[coded]) * values
     escapes, integers = stream.read_sparse(len(bins))
     decoded[escapes] += ESCAPE_STEP * integers
     return decoded

@@ -67,15 +67,23 @@ def decode_blocks(blocks: Blocks, symbols: np.ndarray, starts: np.ndarray, numbe
     return np.concatenate(runs)
 
 
-def receive(stream: BitReader, blocks: Blocks, number: int, bins: np.ndarray) -> np.ndarray:
-    values = np.zeros(len(bins))
+def receive_coded(
+    stream: BitReader, blocks: Blocks, number: int, bins: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions of the latents that are not 0, and their values."""
     plan = plans.make_plan(bins, blocks.seed, number * STREAMS)
-    if not len(plan.order):
-        return values
-    rung = plans.rung_below(plan.predicted_bits // blocks.bits) + stream.read_signed(1)
+    rung = (
+        plans.rung_below(plan.predicted_bits // blocks.bits) + stream.read_signed(1) if len(plan.order) else 0
+    )
     if rung < 0:
         raise CorruptError("a tile's code holds a negative number of blocks")
-    if rung:
-        symbols = stream.read_array(plans.block_count(rung), blocks.bits)
-        values[plan.order] = decode_blocks(blocks, symbols, plan.starts(len(symbols)), number)
+    if not rung:
+        return plan.order[:0], np.zeros(0)
+    symbols = stream.read_array(plans.block_count(rung), blocks.bits)
+    return plan.order, decode_blocks(blocks, symbols, plan.starts(len(symbols)), number)
+
+
+def receive(stream: BitReader, blocks: Blocks, number: int, bins: np.ndarray) -> np.ndarray:
+    values, (coded, found) = np.zeros(len(bins)), receive_coded(stream, blocks, number, bins)
+    values[coded] = found
     return values

@@ -1,39 +1,59 @@
-"""The networks' walk through one level, which the encoder and the decoder share."""
+"""A level as the encoder and the decoder walk through it. Planes are float64, whatever the networks are."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from rec_dist.codec.common.layers import join
-from rec_dist.codec.pyramid.format import network, patches
+from rec_dist.codec.common import wavelet
+from rec_dist.codec.pyramid.format import network, patches, plan
+from rec_dist.codec.pyramid.format.network import Architecture, Context, Head, Network
 from rec_dist.codec.pyramid.format.prior import Model
-from rec_dist.native.threads import by_strips
+from rec_dist.native import passes
+from rec_dist.native.layers import ExactLayer
+from rec_dist.native.passes import Mask
 
-Exchange = Callable[[int, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
-"""``(pass, mask, mean, ln s)`` to the decoded distance from the mean, flat like the last two."""
+
+class Masks(NamedTuple):
+    """The coefficients that exist. A plane may lack channels, and an odd size leaves padding."""
+
+    coarse: Mask
+    details: Mask
+    passes: list[Mask]
 
 
-class Head(NamedTuple):
-    """One head of the INR in a walk through a level, all ``[1, height, width, ...]``."""
+@lru_cache(maxsize=32)
+def level_masks(architecture: Architecture, number: int, size: tuple[int, int], channels: int) -> Masks:
+    present = wavelet.present(size, architecture.channels, architecture.axes)
+    present[..., channels * architecture.bands // architecture.channels :] = False
+    height, width, _ = present.shape
+    coarse = np.tile(np.arange(architecture.channels) < channels, (height, width, 1))
+    own = [
+        Mask(present[..., part.bands] & part.mask(height, width)) for part in architecture.schedule(number)
+    ]
+    return Masks(Mask(coarse), Mask(present), own)
 
-    embedded: np.ndarray
-    hidden: np.ndarray
-    filters: np.ndarray
-    outputs: np.ndarray
-    mask: np.ndarray
-    target: np.ndarray
-    """The true details, or for the last head the error that its correction should be."""
+
+class Prediction(NamedTuple):
+    """Of one pass. ``mean`` and ``bins`` are flat."""
+
+    number: int
+    mask: Mask
+    head: Head
+    mean: np.ndarray
+    bins: np.ndarray
+
+
+Binning = Callable[[int, np.ndarray], np.ndarray]
+"""``(level, ln s)`` to bins, for networks whose last places differ between processors."""
 
 
 class Walked(NamedTuple):
-    coefficients: np.ndarray
-    """The coarser image joined with the decoded details."""
-    correction: np.ndarray
-    carried: np.ndarray | None
-    heads: list[Head]
+    details: np.ndarray
+    last: Head
+    parent: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -43,120 +63,101 @@ class Level:
     model: Model
     number: int
     coarse: np.ndarray
-    coded: np.ndarray
-    """Which of the coarser image's channels and of the details exist."""
-    features: np.ndarray
-    linear: np.ndarray
+    masks: Masks
+    context: Context
+
+    @property
+    def network(self) -> Network:
+        return self.model.network(self.number)
 
     @property
     def patches(self) -> patches.Patches:
         return patches.Patches(self.coarse.shape[1], self.coarse.shape[2], self.model.architecture.axes)
 
-    def in_float32(self) -> "Level":
-        """For the encoder's own estimates, which no decoder has to reproduce."""
-        arrays = {
-            name: getattr(self, name).astype(np.float32, copy=False)
-            for name in ("coarse", "features", "linear")
-        }
-        return replace(self, model=self.model.in_float32, **arrays)
+    def positional_bins(self, binning: Binning) -> np.ndarray:
+        log_scale = self.network.information(self.context)
+        bins = plan.to_bins(log_scale) if self.model.exact else binning(self.number, log_scale)
+        return bins.reshape(log_scale.shape)
 
-    def information(self) -> np.ndarray:
-        return network.information(self.model.architecture, self.model.weights(self.number), self.features)
+    def weight_bins(self, rank: int) -> np.ndarray:
+        """The prior stores these in eighths already, so no value is near an edge."""
+        log_scale = self.model.weights(self.number)["log_scale"][self.number, rank]
+        return np.tile(plan.to_bins(log_scale), self.patches.counts[rank])
 
-    def propose(self, details: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The positional latents' posterior mean and log standard deviation."""
-        weights = self.model.in_float32.weights(self.number)
-        inputs = self.features.astype(np.float32, copy=False), details.astype(np.float32, copy=False)
-        return network.positional_posterior(network.propose(self.model.architecture, weights, *inputs))
+    def head_changes(self, latents: list[np.ndarray]) -> list[np.ndarray]:
+        """``(tile + group + patch latent) · A`` for each head: ``[patches, hidden + 1, outputs]``."""
+        basis = self.model.weights(self.number)["basis"]
+        summed = patches.sum_latents(latents, self.model.weight_spreads(self.number), self.patches.groups)
+        matrix = basis.reshape(len(basis), -1)
+        if self.model.exact:
+            flat = ExactLayer([(1, 1, len(basis))], matrix)([summed[None, None]])[0][
+                0, 0, :, : matrix.shape[1]
+            ]
+        else:
+            flat = (summed @ matrix).astype(self.model.dtype)
+        ends = np.cumsum(self.model.architecture.outputs(self.number))
+        return np.split(flat.reshape(-1, *basis.shape[1:]), ends[:-1], axis=-1)
+
+    def change(self, head: Head, changes: np.ndarray) -> Head:
+        change = passes.change_outputs if self.model.exact else patches.change_outputs
+        return head._replace(outputs=change(head.outputs, head.hidden, self.patches.size, changes))
+
+    def predict(self, index: int, head: Head, binning: Binning) -> Prediction:
+        mask = self.masks.passes[index]
+        assert head.filters is not None
+        if self.model.exact:
+            return Prediction(index, mask, head, *mask.predict(head.outputs, head.filters, plan.SCALES))
+        mean, log_scale = map(mask.take, network.predict(head.outputs, head.filters))
+        return Prediction(index, mask, head, mean, binning(self.number, log_scale))
 
     def walk(
         self,
         positional: np.ndarray,
         weight_latents: list[np.ndarray] | None,
-        exchange: Exchange,
-        truth: np.ndarray | None = None,
+        binning: Binning,
+        code: Callable[[Prediction], np.ndarray],
     ) -> Walked:
-        """Given the ``truth`` of the coefficients, the result holds the heads that fine-tuning needs."""
-        architecture, weights, dtype = (
-            self.model.architecture,
-            self.model.weights(self.number),
-            self.model.dtype,
-        )
-        _, height, width, channels = self.coarse.shape
-        encodings = network.upsample(architecture, weights, positional.astype(dtype))[:, :height, :width]
-        changes = None
-        if weight_latents is not None:
-            changes = patches.weight_changes(
-                weights, self.number, weight_latents, self.patches.groups
-            ).astype(dtype)
-        decoded: np.ndarray = np.zeros((1, height, width, architecture.bands), dtype)
-        surprise, features, heads = np.zeros_like(decoded), self.features, []
-        size, across = self.patches.size, self.patches.grid[1]
+        """``code`` gives the decoded distances from the means."""
+        schedule, dtype = self.model.architecture.schedule(self.number), self.model.dtype
+        changes = None if weight_latents is None else self.head_changes(weight_latents)
+        details = np.zeros((1, *self.masks.details.picked.shape))
+        decoded, surprise = np.zeros((2, *details.shape), dtype)
 
-        def head(index: int, filters: np.ndarray | None, rows: slice) -> tuple[np.ndarray, ...]:
-            embedded = network.embed(weights, index, features[:, rows])
-            hidden = network.hidden(weights, index, embedded, encodings[:, rows])
-            if changes is None:
-                outputs = network.output(weights, index, hidden)
-            else:
-                own = changes[rows.start // size[0] * across : -(-rows.stop // size[0]) * across]
-                outputs = patches.patch_output(weights, index, patches.cut(hidden, size), own)
-                outputs = patches.paste(outputs, size, *hidden.shape[1:3])
-            results = (
-                (network.correction(outputs),)
-                if filters is None
-                else network.predict(outputs, filters[:, rows])
-            )
-            return (*results, embedded, hidden, outputs) if truth is not None else results
+        def exchange(index: int, head: Head) -> tuple[np.ndarray, np.ndarray]:
+            if self.masks.passes[index].count:
+                predicted = self.predict(
+                    index, self.change(head, changes[index]) if changes else head, binning
+                )
+                own = (array[..., schedule[index].bands] for array in (details, decoded, surprise))
+                predicted.mask.absorb(predicted.mean, code(predicted), *own)
+            return decoded, surprise
 
-        def mix(index: int, rows: slice) -> tuple[np.ndarray]:
-            inputs = self.linear[:, rows], decoded[:, rows]
-            return (network.pass_filters(architecture, weights, self.number, index, *inputs),)
+        last, parent = self.network.walk(self.context, positional.astype(dtype), exchange)
+        return Walked(details, self.change(last, changes[-1]) if changes else last, parent)
 
-        def absorb(index: int, own: slice, rows: slice) -> tuple[np.ndarray]:
-            inputs = features[:, rows], decoded[:, rows, :, own], surprise[:, rows, :, own]
-            return (network.absorb(architecture, weights, index, *inputs),)
+    def correct(self, walked: Walked, truth: tuple[np.ndarray, np.ndarray] | None = None) -> float:
+        """Add the last head's correction to the coarser image and the details, in place.
 
-        for index, part in enumerate(architecture.passes):
-            own, last = slice(part.start, part.stop), index == len(architecture.passes) - 1
-            (filters,) = by_strips(partial(mix, index), height, width, halo=1)
-            mean, log_scale, *seen = by_strips(partial(head, index, filters), height, width, unit=size[0])
-            mask = self.coded[..., channels:][..., own] & network.pass_mask(part, height, width)
-            if mask.any():
-                # Lists of positions are several times quicker than masks on these strided arrays.
-                cells = slice(None) if mask.all() else np.flatnonzero(mask)
-                mean, spread = mean.reshape(-1)[cells], np.zeros(mask.shape, dtype)
-                distance = exchange(index, mask, mean, log_scale.reshape(-1)[cells])
-                for whole, values in ((surprise, distance), (decoded, mean + distance)):
-                    spread.reshape(-1)[cells] = values
-                    whole[..., own] += spread
-            if truth is not None:
-                heads.append(Head(seen[0], seen[1], filters, seen[2], mask, truth[..., channels:][..., own]))
-            (features,) = by_strips(partial(absorb, index, own), height, width, halo=1 + last)
-
-        correction, *seen = by_strips(
-            partial(head, len(architecture.passes), None), height, width, unit=size[0]
-        )
-        coefficients = join(self.coarse, decoded)
-        if truth is not None:
-            heads.append(Head(seen[0], seen[1], decoded[..., :0], seen[2], self.coded, truth - coefficients))
-        carried = network.carry(weights, features, encodings) if self.number else None
-        return Walked(coefficients, correction * self.coded, carried, heads)
+        Given their truth it changes nothing, and tells by how much their squared error would fall.
+        """
+        in_coarse, in_details = np.split(walked.last.outputs, [self.coarse.shape[3]], axis=-1)
+        gain = self.masks.coarse.correct(in_coarse, self.coarse, truth[0] if truth else None)
+        return gain + self.masks.details.correct(in_details, walked.details, truth[1] if truth else None)
 
 
 def open_level(
     model: Model,
     number: int,
+    size: tuple[int, int],
+    channels: int,
     coarse: np.ndarray,
-    coded: np.ndarray,
     parent: np.ndarray | None,
     guide: np.ndarray | None,
 ) -> Level:
-    architecture, weights = model.architecture, model.weights(number)
-
-    def context(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        above = slice(rows.start // architecture.axes, -(-rows.stop // architecture.axes))
-        inputs = None if parent is None else parent[:, above], None if guide is None else guide[:, rows]
-        return network.context(architecture, weights, number, coarse[:, rows], *inputs)
-
-    return Level(model, number, coarse, coded, *by_strips(context, coarse.shape[1], coarse.shape[2], halo=4))
+    """``size`` and ``channels`` are those of the image that the level rebuilds."""
+    seen = coarse if model.exact else coarse.astype(model.dtype, copy=False)
+    guide = None if guide is None else guide.astype(model.dtype, copy=False)
+    context = model.network(number).context(seen, parent, guide, np.ones(1, np.float32))
+    return Level(
+        model, number, coarse, level_masks(model.architecture, min(number, 1), size, channels), context
+    )

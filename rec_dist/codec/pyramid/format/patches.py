@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rec_dist.codec.common.hierarchy import combine, group_patches
-from rec_dist.codec.common.layers import Array, Weights, namespace
+from rec_dist.codec.common.layers import Array, namespace
 
 _PATCH = {1: (1, 64), 2: (16, 16)}
 _GROUP = (4, 4)
@@ -36,34 +36,27 @@ class Patches:
         return 1, int(self.groups[-1]) + 1, len(self.groups)
 
 
-def cut(x: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+def cut(x: Array, size: tuple[int, int]) -> Array:
     """``[1, height, width, C]`` as ``[patches, positions, C]``, padded with zeros."""
     _, height, width, channels = x.shape
     if height % size[0] or width % size[1]:
-        x = np.pad(x, ((0, 0), (0, -height % size[0]), (0, -width % size[1]), (0, 0)))
+        x = namespace(x).pad(x, ((0, 0), (0, -height % size[0]), (0, -width % size[1]), (0, 0)))
     cells = x.reshape(x.shape[1] // size[0], size[0], -1, size[1] * channels).swapaxes(1, 2)
     return cells.reshape(-1, size[0] * size[1], channels)
 
 
-def paste(patches: np.ndarray, size: tuple[int, int], height: int, width: int) -> np.ndarray:
+def paste(patches: Array, size: tuple[int, int], height: int, width: int) -> Array:
     """The inverse of ``cut``."""
     cells = patches.reshape(-(-height // size[0]), -1, size[0], size[1] * patches.shape[2]).swapaxes(1, 2)
     return cells.reshape(1, len(cells) * size[0], -1, patches.shape[2])[:, :height, :width]
 
 
-def weight_changes(weights: Weights, level: int, latents: list[Array], groups: Array) -> Array:
-    """``(tile + group + patch latent) · A`` of unit latents: ``[patches, hidden + 1, outputs]``."""
-    spreads = namespace(latents[0]).exp(weights["log_std"][level])
+def sum_latents(latents: list[Array], spreads: Array, groups: Array) -> Array:
+    """``tile + group + patch latent`` for each patch, from latents with unit variances."""
     tile, group, patch = (latent * spread for latent, spread in zip(latents, spreads, strict=True))
-    basis = weights["basis"]
-    return (combine(tile[0], group, patch, groups) @ basis.reshape(len(basis), -1)).reshape(
-        -1, *basis.shape[1:]
-    )
+    return combine(tile[0], group, patch, groups)
 
 
-def patch_output(weights: Weights, head: int, activations: Array, changes: Array) -> Array:
-    """The INR's last layer on ``[patches, positions, hidden]``, with this head's part of the changes."""
-    kernel, bias = weights[f"inr{head}.out"], weights[f"inr{head}.out.bias"]
-    first = sum(weights[f"inr{earlier}.out"].shape[1] for earlier in range(head))
-    own = changes[..., first : first + len(bias)]
-    return activations @ (kernel + own[:, :-1]) + (bias + own[:, -1:])
+def change_outputs(outputs: Array, hidden: Array, size: tuple[int, int], changes: Array) -> Array:
+    """A head's outputs once ``[patches, hidden + 1, outputs]`` is added to its last weights and bias."""
+    return outputs + paste(cut(hidden, size) @ changes[:, :-1] + changes[:, -1:], size, *hidden.shape[1:3])

@@ -1,10 +1,12 @@
 """Block plans. Every platform must cut the same blocks, so all past the bins is in integers."""
 
 from dataclasses import dataclass
+from decimal import Context
 from math import gcd, isqrt
 
 import numpy as np
 
+from rec_dist.native import library
 from rec_dist.sampling.randomness import random_words
 
 BINS_PER_NAT = 8
@@ -14,12 +16,15 @@ LOWEST_CODED_BIN = -21
 OFFSETS = 4096
 _UNITS_PER_BIT = 1 << 14
 
-_SCALES = np.exp(np.arange(LOWEST_BIN, HIGHEST_BIN + 1) / BINS_PER_NAT)
-_INFORMATION = np.round(_UNITS_PER_BIT * np.log2(1 + _SCALES**2) / 2).astype(np.int64)
+_DECIMALS = Context(prec=30)
+_RATIO = _DECIMALS.exp(_DECIMALS.divide(1, BINS_PER_NAT))
+SCALES = np.array([float(_DECIMALS.power(_RATIO, number)) for number in range(LOWEST_BIN, HIGHEST_BIN + 1)])
+"""Of each bin: the nearest float64, which a library's exponential need not give."""
+_INFORMATION = np.round(_UNITS_PER_BIT * np.log2(1 + SCALES**2) / 2).astype(np.int64)
 
 
 def scales(bins: np.ndarray) -> np.ndarray:
-    return _SCALES[bins - LOWEST_BIN]
+    return SCALES.take(bins - LOWEST_BIN)
 
 
 def _positions(log_scale: np.ndarray, offset: int) -> np.ndarray:
@@ -76,11 +81,16 @@ class Plan:
 
 def make_plan(bins: np.ndarray, seed: int, stream: int) -> Plan:
     """A stride near the golden section parts neighbours more evenly than a shuffle, and needs no sort."""
-    coded = np.flatnonzero(bins >= LOWEST_CODED_BIN)
+    bins = np.ascontiguousarray(bins, np.int16)
+    coded = np.flatnonzero(bins >= LOWEST_CODED_BIN).astype(np.int64, copy=False)
     count = len(coded)
+    made = Plan(*np.empty((2, count), np.int64))
     if count:
+        if bins.max() > HIGHEST_BIN:
+            raise ValueError("a bin is out of range")
         stride = count * 40503 >> 16
         while gcd(stride, count) != 1:
             stride += 1
-        coded = coded[(np.arange(count) * stride + int(random_words(seed, stream, 1)[0])) % count]
-    return Plan(coded, np.cumsum(_INFORMATION[bins[coded] - LOWEST_BIN]))
+        first, information = random_words(seed, stream, 1)[0], _INFORMATION[-LOWEST_BIN:]
+        library.call("plan_order", coded, count, stride, first, bins, information, made.order, made.running)
+    return made

@@ -10,9 +10,8 @@ import numpy as np
 
 from rec_dist.codec.common import wavelet
 from rec_dist.codec.common.bits import SectionReader
-from rec_dist.codec.common.layers import join
-from rec_dist.codec.pyramid.format import coarsest, details, latents, network, plan
-from rec_dist.codec.pyramid.format.level import Level, open_level
+from rec_dist.codec.pyramid.format import coarsest, details, latents, plan
+from rec_dist.codec.pyramid.format.level import Level, Prediction, Walked, open_level
 from rec_dist.codec.pyramid.format.network import Architecture
 from rec_dist.codec.pyramid.format.prior import WEIGHT_LEVELS, Model, load_model
 from rec_dist.errors import CorruptError
@@ -21,7 +20,11 @@ from rec_dist.prior import Prior
 from rec_dist.records import LEVELS
 
 _COARSEST_SIDE = 6
-_FREE_EDGES, _ABUTTING_EDGES = (1.0, 1.375), (1.5, 2.0)
+_EDGE_WEIGHTS = {1: ((1.0, 1.375), (1.5, 2.0)), 2: ((1.0, 1.0), (1.5, 1.5))}
+"""By generation, for a free plane and one that abuts others: of an edge, and of an even length's far one.
+
+The second generation's encoder has learned what a free edge is worth.
+"""
 VECTORS = ("tile", "group", "patch", "positional", "detail")
 """A level's vectors of latents in the order of coding. Each further pass adds one of details."""
 
@@ -38,7 +41,7 @@ def level_sizes(shape: Sequence[int], architecture: Architecture) -> list[tuple[
     return sizes
 
 
-def _weigh_edges(
+def weigh_edges(
     bands: np.ndarray, size: tuple[int, int], architecture: Architecture, abuts: bool, power: int
 ) -> np.ndarray:
     """In place. Mirroring magnifies errors at the ends, most at the far end of an even length.
@@ -47,7 +50,7 @@ def _weigh_edges(
     """
     if architecture.transform != "cdf97" or architecture.axes != 2:
         return bands
-    usual, even_end = _ABUTTING_EDGES if abuts else _FREE_EDGES
+    usual, even_end = _EDGE_WEIGHTS[architecture.generation][abuts]
     down, across = np.ones(bands.shape[1]), np.ones(bands.shape[2])
     for weights, length in zip((down, across), size, strict=True):
         weights[0] = usual
@@ -66,7 +69,7 @@ def decompose(
     levels, coarse = [], plane[None]
     for size in level_sizes(plane.shape, architecture)[:-1]:
         coarse, bands = wavelet.analyse(coarse, architecture.transform, architecture.axes)
-        levels.append((coarse, _weigh_edges(bands, size, architecture, abuts, 1)))
+        levels.append((coarse, weigh_edges(bands, size, architecture, abuts, 1)))
     return levels
 
 
@@ -79,8 +82,8 @@ def widen(array: np.ndarray, channels: int) -> np.ndarray:
 class End(Protocol):
     """The encoder or the decoder."""
 
-    def level(self, level: Level) -> tuple[np.ndarray, np.ndarray | None]:
-        """The level's corrected coefficients, and what the next one inherits."""
+    def level(self, level: Level) -> Walked:
+        """Code the level, and correct it if that helps."""
 
 
 def descend(
@@ -97,38 +100,37 @@ def descend(
     architecture, channels = model.architecture, shape[2]
     sizes = level_sizes(shape, architecture)
     if architecture.guides and finest < len(sizes) - 1:
-        empty: np.ndarray = np.zeros((*shape[:2], architecture.guides * architecture.channels), model.dtype)
-        guides = decompose(empty if guide is None else guide.astype(model.dtype), architecture, abuts)
-    coarse, parent = widen(coarse[None], architecture.channels).astype(model.dtype), None
+        guides = guide_details(guide, shape, architecture, abuts)
+    coarse, parent = np.array(widen(coarse[None], architecture.channels), np.float64, order="C"), None
     for number in reversed(range(stop, len(sizes) - 1)):
         if number < finest:
-            coefficients = widen(coarse, architecture.channels + architecture.bands)
+            bands = np.zeros((*coarse.shape[:3], architecture.bands))
         else:
-            present = wavelet.present(sizes[number], channels, architecture.axes)[None]
-            whole = np.ones((*coarse.shape[:3], channels), bool)
-            coded = join(widen(whole, architecture.channels), widen(present, architecture.bands))
-            seen = guides[number][1] if architecture.guides else None
-            coefficients, parent = end.level(open_level(model, number, coarse, coded, parent, seen))
-        _weigh_edges(coefficients[..., architecture.channels :], sizes[number], architecture, abuts, -1)
-        coarse = network.finish(architecture, coefficients, sizes[number])
+            seen = guides[number] if architecture.guides else None
+            bands, _, parent = end.level(
+                open_level(model, number, sizes[number], channels, coarse, parent, seen)
+            )
+        weigh_edges(bands, sizes[number], architecture, abuts, -1)
+        coarse = wavelet.synthesise(coarse, bands, sizes[number], architecture.transform, architecture.axes)
     return coarse[0, ..., :channels]
 
 
-def positional_bins(bins: np.ndarray) -> np.ndarray:
+def guide_details(
+    guide: np.ndarray | None, shape: Sequence[int], architecture: Architecture, abuts: bool
+) -> list[np.ndarray]:
+    """Of each level. A plane without a guide has one of zeros."""
+    if guide is None:
+        guide = np.zeros((*shape[:2], architecture.guides * architecture.channels))
+    return [bands for _, bands in decompose(guide, architecture, abuts)]
+
+
+def coded_positional(bins: np.ndarray) -> np.ndarray:
     """Every positional latent is coded: the decoder's guess that one is idle may be wrong."""
-    return np.maximum(bins, plan.LOWEST_CODED_BIN)
+    return np.maximum(bins.reshape(-1), plan.LOWEST_CODED_BIN)
 
 
-def weight_bins(level: Level, rank: int) -> np.ndarray:
-    """The prior stores these in eighths already, so no value is near an edge."""
-    return np.tile(
-        plan.to_bins(level.model.weights(level.number)["log_scale"][level.number, rank]),
-        level.patches.counts[rank],
-    )
-
-
-Watcher = Callable[[Level, np.ndarray, np.ndarray], None]
-"""Sees each vector of details: its level, its mask and its bins."""
+Watcher = Callable[[Level, Prediction], None]
+"""Sees each vector of details."""
 
 
 class _Decoder:
@@ -139,33 +141,34 @@ class _Decoder:
         offset = self._sections[level, "detail"].read_count()
         if offset >= plan.OFFSETS or not np.isfinite(log_scale).all():
             raise CorruptError("a tile's code gives an impossible block plan")
-        bins = plan.to_bins(log_scale, offset)
-        self._sections.note_plan(level, bins)
-        return bins
+        return plan.to_bins(log_scale, offset)
 
     def _latents(self, level: int, part: str, bins: np.ndarray) -> np.ndarray:
         return latents.receive(self._sections[level, part], self._blocks, vector_number(level, part), bins)
 
-    def level(self, level: Level) -> tuple[np.ndarray, np.ndarray | None]:
+    def level(self, level: Level) -> Walked:
         number, flags = level.number, self._sections[level.number, "detail"]
         count, weights = level.model.weight_latents(number), None
         if count and flags.read(1):
             weights = [np.zeros((rows, count)) for rows in level.patches.counts]
             for rank, part in enumerate(WEIGHT_LEVELS):
                 if flags.read(1):
-                    weights[rank] = self._latents(number, part, weight_bins(level, rank)).reshape(-1, count)
-        log_scale = level.information()
-        bins = positional_bins(self._bins(number, log_scale.reshape(-1)))
-        positional = self._latents(number, "positional", bins).reshape(log_scale.shape)
+                    weights[rank] = self._latents(number, part, level.weight_bins(rank)).reshape(-1, count)
+        bins = level.positional_bins(self._bins)
+        self._sections.note_plan(number, bins)
+        positional = self._latents(number, "positional", coded_positional(bins)).reshape(bins.shape)
 
-        def exchange(index: int, mask: np.ndarray, mean: np.ndarray, log_scale: np.ndarray) -> np.ndarray:
-            bins = self._bins(number, log_scale)
+        def receive(predicted: Prediction) -> np.ndarray:
+            self._sections.note_plan(number, predicted.bins)
             if self._watch:
-                self._watch(level, mask, bins)
-            return details.receive(flags, self._blocks, vector_number(number, "detail", index), bins)
+                self._watch(level, predicted)
+            vector = vector_number(number, "detail", predicted.number)
+            return details.receive(flags, self._blocks, vector, predicted.bins)
 
-        walked = level.walk(positional, weights, exchange)
-        return walked.coefficients + flags.read(1) * walked.correction, walked.carried
+        walked = level.walk(positional, weights, self._bins, receive)
+        if flags.read(1):
+            level.correct(walked)
+        return walked
 
 
 def decode_plane(

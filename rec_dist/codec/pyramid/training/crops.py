@@ -10,7 +10,8 @@ import numpy as np
 
 from rec_dist.codec.common import wavelet
 from rec_dist.codec.common.planes import LAYOUTS, plane_axes
-from rec_dist.codec.pyramid.format.network import Architecture, Pass, Widths
+from rec_dist.codec.pyramid.format.integer_network import IntegerArchitecture, IntegerWidths
+from rec_dist.codec.pyramid.format.network import Architecture, Pass
 from rec_dist.errors import InputError
 from rec_dist.media.sources import open_source
 
@@ -21,6 +22,8 @@ class Crop(NamedTuple):
     plane: np.ndarray
     guide: np.ndarray | None = None
     weight: float = 1.0
+    gains: tuple[float, ...] = ()
+    """From the finest level: the next coarser level's step over its own. 1 where none is given."""
 
 
 class CropSource(Protocol):
@@ -33,18 +36,19 @@ class Recipe:
 
     architecture: Architecture
     open_crops: Callable[[Sequence[Path]], CropSource]
-    size: tuple[int, int] = (128, 128)
+    windows: tuple[tuple[int, int], ...] = ((64, 128), (128, 128), (256, 256), (256, 256), (256, 256))
+    """The samples that each level sees; each divides the next. A real tile may have more levels."""
     crops: int = 6
     """In one batch."""
     tile_size: tuple[int, int] = (512, 512)
     """Of the crops from which the weight latents are learned."""
-    levels: int = 5
-    """Of each crop. The coarse network serves any further levels of a real tile too."""
 
 
 _MEMORY_SAMPLES = 2**29
 _PIECE_SAMPLES = 2**22
 _MOST_FILES = 4096
+_TILTED_SHARE, _LEAST_GAIN = 0.12, 0.65
+"""Some pictures get coarser steps at their three finest levels, as tuning for the eye gives them."""
 
 
 def _read_piece(path: Path, kind: str, samples: int, random: np.random.Generator) -> np.ndarray:
@@ -85,7 +89,8 @@ class FileCrops:
         return replace(self, planes=planes)
 
     def draw(self, random: np.random.Generator, size: tuple[int, int]) -> Crop:
-        plane = self.planes[int(random.integers(len(self.planes)))]
+        odds = np.sqrt([plane.size for plane in self.planes])
+        plane = self.planes[random.choice(len(odds), p=odds / odds.sum())]
         finest, coarsest = self.steps
         low, high = (finest / 6, finest) if random.random() < 1 / 8 else (finest, coarsest)
         step = math.exp(random.uniform(math.log(low), math.log(high)))
@@ -95,9 +100,21 @@ class FileCrops:
             crop = (crop - crop.mean(axis=1)) @ (rotation * np.linalg.det(rotation))
         elif self.kind == "audio":
             crop = crop * random.choice([-1, 1])
-        # Codecs are compared by relative size, so a crop at a coarse step, which costs little, counts more.
-        weight = 1.0 if self.kind == "protein" else (step / math.sqrt(finest * coarsest)) ** 0.7
-        return Crop(crop / step, weight=weight)
+        crop = crop / np.float32(step)
+        tilted = self.kind == "image" and random.random() < _TILTED_SHARE
+        gains = tuple(random.uniform(_LEAST_GAIN, 1.1, 3).clip(max=1)) if tilted else ()
+        return Crop(crop, weight=1.0 if self.kind == "protein" else _importance(crop, self.kind), gains=gains)
+
+
+def _importance(crop: np.ndarray, kind: str) -> float:
+    """Codecs are compared by relative size, so a crop that costs little counts more."""
+    usual_nats, least_nats = 0.3, 0.03
+    nats, rest = 0.0, crop[None]
+    for _ in range(4):
+        rest, details = wavelet.analyse(rest, "lazy" if kind == "audio" else "cdf97", 2)
+        # About what a detail costs, with nothing for those that are well below the step.
+        nats += float(np.log1p(np.square(np.square(details)) / 16).sum()) / 4
+    return (usual_nats / (nats / crop[..., 0].size + least_nats)) ** 0.8
 
 
 def cut(plane: np.ndarray, size: tuple[int, int], random: np.random.Generator) -> np.ndarray:
@@ -132,23 +149,25 @@ def _picture(plane: np.ndarray, size: tuple[int, int], random: np.random.Generat
     return crop[: size[0], : size[1]]
 
 
-_BY_BAND = (Pass(0, 1), Pass(1, 2), Pass(2, 3))
-_NARROW = Widths(24, 8, 16, 2, 1)
+_BY_BAND = Pass(0, 1), Pass(1, 2), Pass(2, 3)
+_WAVEFRONT = Pass(0, 1, 0), Pass(0, 2, (1, 0)), Pass(1, 3, (1, 0)), Pass(2, 3, 1)
+_SOUND = IntegerWidths(32, 32, 16, 16, 16, 2, 16, 5, (0, 0, 0, 1), _BY_BAND)
+_TRACE = IntegerWidths(48, 32, 32, 32, 16, 2, 32, 5, (1, 0, 0, 0), _BY_BAND)
 
 RECIPES = {
-    "image": Recipe(Architecture(), FileCrops("image", (3.5 / 255, 50 / 255)).load),
-    "array": Recipe(Architecture(), FileCrops("array", (1 / 255, 30 / 255)).load),
+    "image": Recipe(IntegerArchitecture(), FileCrops("image", (3 / 255, 60 / 255)).load),
+    "array": Recipe(IntegerArchitecture(), FileCrops("array", (1 / 255, 30 / 255)).load),
     "audio": Recipe(
-        Architecture(1, transform="lazy", centred=False, passes=_BY_BAND, coarse=_NARROW),
+        IntegerArchitecture(1, transform="lazy", centred=False, fine=_SOUND, coarse=_SOUND),
         FileCrops("audio", (4e-4, 2e-2)).load,
-        size=(64, 256),
-        crops=3,
+        windows=((64, 256),) * 5,
+        crops=4,
         tile_size=(256, 256),
     ),
     "protein": Recipe(
-        Architecture(axes=1, passes=_BY_BAND, fine=Widths(48, 16, 32, 2, 4), coarse=Widths(48, 16, 32, 2, 4)),
+        IntegerArchitecture(axes=1, fine=_TRACE, coarse=_TRACE),
         FileCrops("protein", (5e-4, 1e-2)).load,
-        size=(1, 128),
+        windows=((1, 128),) * 5,
         crops=36,
         tile_size=(1, 256),
     ),

@@ -1,12 +1,17 @@
 """Training the ``pyramid`` networks: the schedule, the optimiser and the checkpoints."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from rec_dist.codec.common import soap
+from rec_dist.codec.pyramid.format.integer_layers import to_floats
+from rec_dist.codec.pyramid.format.integer_network import IntegerArchitecture
+from rec_dist.codec.pyramid.format.network import Architecture
+from rec_dist.codec.pyramid.format.prior import load_model
+from rec_dist.codec.pyramid.training.objective import initial_weights
 from rec_dist.errors import InputError
 from rec_dist.prior import Prior
 
@@ -30,15 +35,33 @@ class Run:
         return Prior(header, self.weights | {_STATE + name: array for name, array in self.optimiser.items()})
 
 
-def start(weights: dict[str, np.ndarray], initial: Prior | None = None) -> Run:
-    """A new run. It takes every array of ``initial`` that it has a place for."""
-    if initial is not None:
-        shared = {
-            name for name in weights if getattr(initial.arrays.get(name), "shape", 0) == weights[name].shape
-        }
-        if initial.preset != "pyramid" or 2 * len(shared) < len(weights):
-            raise InputError("the prior to start from has other networks than this kind of signal takes")
-        weights = weights | {name: initial.arrays[name].astype(np.float32) for name in shared}
+def architecture_from(usual: Architecture, initial: Prior | None) -> Architecture:
+    """A run that starts from a prior keeps its networks, of whichever generation."""
+    if initial is None:
+        return usual
+    own = load_model(initial).architecture if initial.preset == "pyramid" else None
+    if (
+        own is None
+        or (own.axes, own.transform) != (usual.axes, usual.transform)
+        or own.channels < usual.channels
+    ):
+        raise InputError("the prior to start from has other networks than this kind of signal takes")
+    return replace(own, guides=usual.guides)
+
+
+def start(architecture: Architecture, seed: int, initial: Prior | None = None) -> Run:
+    """A new run. What ``initial`` lacks is for the guides, whose rows come last, and starts at zero."""
+    if initial is None:
+        assert isinstance(architecture, IntegerArchitecture)
+        weights = initial_weights(architecture, seed)
+    else:
+        known, weights = to_floats(initial.arrays), {}
+        for level in (0, 1):
+            for layer, shape in architecture.shapes(level).items():
+                name = f"{architecture.network(level)}/{layer}"
+                weights[name] = np.zeros(shape, np.float32)
+                if name in known:
+                    weights[name][: len(known[name])] = known[name][: shape[0]]
     return Run(weights, soap.initial_state(weights))
 
 

@@ -1,10 +1,12 @@
-"""The objective of the ``pyramid`` networks: squared error / 2 + KL in nats, with samples as context.
+"""The objective of the ``pyramid`` networks: squared error / 2 + KL in nats, for each position of the signal.
 
-No gradient flows through the samples. Letting it flow reached the same loss in as many steps, each a third
-slower, and fine-tuning takes the context as given too.
+A fine level has many positions and few bits, so each level may see only a part of the coarser one's window.
+The squared error of a picture is the sum of what each level adds to it, so that is unbiased, provided that
+the parts tile the window and are equally likely. Otherwise the networks learn to leave errors where a finer
+level is paid most for removing them.
 """
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,180 +15,120 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from rec_dist.codec.common import wavelet
-from rec_dist.codec.common.layers import Array, Weights, join
-from rec_dist.codec.pyramid.format import network
+from rec_dist.codec.common.layers import Array, Weights
+from rec_dist.codec.pyramid.encoder.smooth_layers import smooth_networks
+from rec_dist.codec.pyramid.encoder.smooth_level import Truth, sample_level, synthesise, total
+from rec_dist.codec.pyramid.format.integer_network import PASS_FILTERS, IntegerArchitecture
 from rec_dist.codec.pyramid.format.network import Architecture
-
-_POSITIONAL_EXCESS = 1.1
-"""The search loses more on positional latents than on details, whose information is easier to predict."""
 
 
 class Batch(NamedTuple):
-    """Crops in units of the step, already transformed. Lists run from the finest level."""
+    """Lists run from the finest level."""
 
-    coarse: list[Array]
-    details: list[Array]
-    guides: list[Array]
-    coded: Array
-    """``[crops, 1, 1, channels]``: 1 for the channels that a crop has."""
+    truths: list[Truth]
+    noise: list[dict[str, Array]]
     weight: Array
     """``[crops]``."""
+    parts: Array
+    """``[levels, 2]``: which part of the coarser level's window each level sees, down and across."""
 
 
-def initial_weights(architecture: Architecture, seed: int) -> dict[str, np.ndarray]:
+def initial_weights(architecture: IntegerArchitecture, seed: int) -> dict[str, np.ndarray]:
     """He-scaled weights. Heads and residual branches start small, so that the first predictions are tame."""
     random = np.random.default_rng(seed)
     weights = {}
     for level in (0, 1):
-        for name, shape in architecture.shapes(level).items():
-            gain = 1.0
-            if name.endswith(".bias") or name.startswith(("level", "guide")):
-                gain = 0.0
-            elif name.startswith(("inr", "filter")) and not name.endswith(("features", "positional")):
-                gain = 0.02
-            elif name.endswith((".out", "parent", "carry")):
-                gain = 0.3
-            array = gain * random.standard_normal(shape) / np.sqrt(np.prod(shape[:-1]))
-            if name == "probe":
-                array[..., architecture.widths(level).features // 2 :] *= 0.05
-            weights[f"{architecture.network(level)}/{name}"] = array.astype(np.float32)
+        prefix, passes = architecture.network(level), architecture.schedule(level)
+        for name, layer in architecture.layers(level).items():
+            kernel = random.standard_normal((layer.inputs, layer.outputs)) / np.sqrt(layer.inputs)
+            if layer.result == "outputs":
+                kernel *= 0.02
+            elif layer.result == "activations":
+                # Activations are positive, so a kernel without a mean leaves no unit off everywhere.
+                kernel = (kernel - kernel.mean(axis=0)) * (0.3 if name.endswith(".out") else 1.4)
+            if layer.result != "filters":
+                weights[f"{prefix}/{name}.bias"] = np.full(layer.outputs, 0.05, np.float32)
+            weights[f"{prefix}/{name}"] = kernel.astype(np.float32)
+        for index, part in enumerate(passes):
+            mixed = np.arange(PASS_FILTERS) < architecture.filters(level, part) * part.size
+            weights[f"{prefix}/filter{index}"][:, mixed] *= 0.1
     return weights
 
 
-def transform_batch(
+def _part(x: Array, which: Array, size: Sequence[int]) -> Array:
+    if x.shape[1:3] == tuple(size):
+        return x
+    top, left = which[0] * size[0], which[1] * size[1]
+    if isinstance(x, np.ndarray):
+        return x[:, top : top + size[0], left : left + size[1]]
+    return jax.lax.dynamic_slice(x, (0, top, left, 0), (len(x), *size, x.shape[3]))
+
+
+def make_batch(
     architecture: Architecture,
-    levels: int,
+    windows: Sequence[tuple[int, int]],
     planes: np.ndarray,
-    guides: Array,
+    guides: np.ndarray | None,
     coded: np.ndarray,
+    gains: np.ndarray,
     weight: np.ndarray,
+    random: np.random.Generator,
 ) -> Batch:
-    """Only a third of the crops keep their finest level, which has most positions and few bits."""
-    batch = Batch([], [], [], coded[:, None, None, :], weight)
-    for level in range(levels):
-        kept = slice(None) if level else slice(-(-len(planes) // 3))
-        planes, details = wavelet.analyse(planes, architecture.transform, architecture.axes)
-        batch.coarse.append(planes[kept])
-        batch.details.append(details[kept])
-        if guides is not None:
-            guides, details = wavelet.analyse(guides, architecture.transform, architecture.axes)
-        batch.guides.append(None if guides is None else details[kept])
+    """``coded`` is ``[crops, channels]``, and ``gains`` is ``Truth.gain`` for each level."""
+
+    def analyse(pictures: np.ndarray, levels: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        found = [wavelet.analyse(pictures, architecture.transform, architecture.axes)]
+        return found + (analyse(found[0][0], levels - 1) if levels > 1 else [])
+
+    bands = np.repeat(coded, architecture.bands // architecture.channels, axis=1)
+    parts = random.integers(np.array([*windows[1:], windows[-1]], int) // np.array(windows, int))
+    batch, scale = Batch([], [], weight, parts), np.ones((len(planes), 1, 1, 1), np.float32)
+    for level in reversed(range(len(windows))):
+        if level == len(windows) - 1 or windows[level] != windows[level + 1]:
+            planes = _part(planes, parts[level], windows[level])
+            guides = None if guides is None else _part(guides, parts[level], windows[level])
+            own, seen = analyse(planes, level + 1), None if guides is None else analyse(guides, level + 1)
+        scale = scale * gains[level].reshape(scale.shape)
+        coarse, details = (part * scale for part in own[level])
+        finer = own[level - 1][1] * scale * gains[level - 1].reshape(scale.shape) if level else None
+        guide = None if seen is None else seen[level][1] * scale
+        present = np.hstack([coded, bands])[:, None, None]
+        batch.truths.insert(0, Truth(coarse, details, finer, guide, present, gains[level]))
+        crops, height, width, _ = details.shape
+        latents = crops, height // architecture.axes, width // 2, architecture.widths(level).positional
+        shapes = {"positional": latents, "detail": details.shape}
+        if level == len(windows) - 1:
+            shapes["coarse"] = coarse.shape
+        # NumPy draws them several times faster than XLA does on a CPU.
+        batch.noise.insert(
+            0, {name: random.standard_normal(size, np.float32) for name, size in shapes.items()}
+        )
     return batch
 
 
-def _synthesise(architecture: Architecture, coefficients: Array) -> Array:
-    """``pyramid.finish`` as matrix products: XLA fuses the lifting steps into very slow code."""
-    crops, height, width, _ = coefficients.shape
-    channels, rows = architecture.channels, architecture.axes
-
-    def matrix(length: int) -> np.ndarray:
-        basis = np.eye(2 * length, dtype=np.float32)[None, :, :, None]
-        halves = basis[:, :, :length], basis[:, :, length:]
-        return wavelet.synthesise(*halves, (0, 2 * length), architecture.transform, 1).reshape(2, length, -1)
-
-    details = coefficients[..., channels:].reshape(crops, height, width, channels, -1)
-    cells = join(coefficients[..., :channels, None], details).reshape(crops, height, width, channels, rows, 2)
-    wide = jnp.einsum("nhwcvu,uwx->nhxcv", cells, matrix(width))
-    return wide[..., 0] if rows == 1 else jnp.einsum("nhxcv,vhy->nyxc", wide, matrix(height))
-
-
-def _total(x: Array) -> Array:
-    return x.sum(axis=(1, 2, 3))
-
-
-def _level(
-    architecture: Architecture,
-    weights: Weights,
-    level: int,
-    batch: Batch,
-    coarse: Array,
-    parent: Array,
-    noise: Mapping[str, Array],
-) -> tuple[Array, Array, Array, Array]:
-    """Each crop's cost, the loss of the information network, the decoded coefficients and the features."""
-    details = batch.details[level]
-    crops, height, width, _ = details.shape
-    channels = batch.coded[:crops]
-    bands = jnp.repeat(channels, architecture.bands // architecture.channels, axis=-1)
-    features, linear = network.context(architecture, weights, level, coarse, parent, batch.guides[level])
-
-    mean, log_std = network.positional_posterior(network.propose(architecture, weights, features, details))
-    kl_nats = 0.5 * (mean**2 + jnp.exp(2 * log_std) - 1) - log_std
-    cost = _POSITIONAL_EXCESS * _total(kl_nats)
-    log_scale = network.information(architecture, weights, stop_gradient(features))
-    expected = 0.5 * jax.nn.softplus(2 * log_scale) + 1e-5
-    mismatch = _total(expected - stop_gradient(kl_nats) * jnp.log(expected))
-    encodings = network.upsample(architecture, weights, mean + jnp.exp(log_std) * noise["positional"])
-
-    def head(index: int) -> Array:
-        embedded = network.embed(weights, index, features)
-        return network.output(weights, index, network.hidden(weights, index, embedded, encodings))
-
-    decoded: dict[int, Array] = {}
-    surprises: dict[int, Array] = {}
-    for index, part in enumerate(architecture.passes):
-        own = slice(part.start, part.stop)
-        so_far = join(*decoded.values()) if decoded else None
-        filters = network.pass_filters(architecture, weights, level, index, linear, so_far)
-        mean, log_scale = network.predict(head(index), filters)
-        mask = network.pass_mask(part, height, width) * bands[..., own]
-        residual = details[..., own] - mean
-        cost += _total(mask * network.detail_cost(residual, log_scale))
-        variance = 1 + jnp.exp(2 * log_scale)
-        shrink = jnp.where(residual**2 > 2 * network.ESCAPE_NATS * variance, 1, 1 - 1 / variance)
-        surprise = shrink * residual + jnp.sqrt(shrink + 1e-6) * noise["detail"][..., own]
-        decoded[part.start] = decoded.get(part.start, 0) + stop_gradient(mask * (mean + surprise))
-        surprises[part.start] = surprises.get(part.start, 0) + stop_gradient(mask * surprise)
-        features = network.absorb(
-            architecture, weights, index, features, decoded[part.start], surprises[part.start]
-        )
-
-    coefficients = join(coarse, *decoded.values())
-    error = join(batch.coarse[level], details) - coefficients
-    correction = network.correction(head(len(architecture.passes))) * join(channels, bands)
-    cost += _total(correction * (0.5 * correction - error))
-    carried = network.carry(weights, features, encodings) if level else None
-    return cost, mismatch, stop_gradient(coefficients + correction), carried
-
-
-def draw_noise(
-    architecture: Architecture, batch: Batch, random: np.random.Generator
-) -> list[dict[str, Array]]:
-    """Standard normals for every latent. NumPy draws them several times faster than XLA does on a CPU."""
-    noise = []
-    for level, details in enumerate(batch.details):
-        crops, height, width, _ = details.shape
-        shapes = {
-            "positional": (
-                crops,
-                height // architecture.axes,
-                width // 2,
-                architecture.widths(level).positional,
-            ),
-            "detail": details.shape,
-        }
-        if level == len(batch.details) - 1:
-            shapes["coarse"] = batch.coarse[level].shape
-        noise.append({name: random.standard_normal(shape, np.float32) for name, shape in shapes.items()})
-    return noise
-
-
-def objective(
-    architecture: Architecture, arrays: Weights, batch: Batch, noise: list[dict[str, Array]]
-) -> tuple[Array, Array]:
+def objective(architecture: Architecture, native: bool, arrays: Weights, batch: Batch) -> tuple[Array, Array]:
     """The loss to differentiate, and each level's cost in nats for each position of the signal."""
-    coarse, parent = batch.coarse[-1] + noise[-1]["coarse"] * batch.coded, None
-    positions = batch.details[0].shape[1] * batch.details[0].shape[2] * 2**architecture.axes
+    networks = smooth_networks(architecture, arrays, len(batch.truths), native)
+    error, parent = batch.noise[-1]["coarse"] * batch.truths[-1].coded[..., : architecture.channels], None
     costs, mismatches = [], []
-    for level in reversed(range(len(batch.details))):
-        crops = len(batch.details[level])
-        weights = network.network_weights(architecture, arrays, level)
-        parent = None if parent is None else parent[:crops]
-        cost, mismatch, coefficients, parent = _level(
-            architecture, weights, level, batch, coarse[:crops], parent, noise[level]
+    for level, truth in reversed(list(enumerate(batch.truths))):
+        _, height, width, _ = truth.details.shape
+        error = _part(error, batch.parts[level], (height, width)) * truth.gain[:, None, None, None]
+        parent = (
+            None
+            if parent is None
+            else _part(parent, batch.parts[level], (height // architecture.axes, width // 2))
         )
-        costs.append((cost * batch.weight[:crops]).mean() / positions)
-        mismatches.append((mismatch * batch.weight[:crops]).mean() / positions)
-        if level:
-            coarse = _synthesise(architecture, coefficients)
+        sampled = sample_level(
+            architecture, level, networks[level], truth, error, parent, batch.noise[level], native
+        )
+        before, parent = total(error**2), sampled.parent
+        error = synthesise(architecture, sampled.error, (height * architecture.axes, width * 2))
+        share = batch.weight / (height * width * 2 ** (architecture.axes * (level + 1)))
+        costs.append(jnp.mean(share * (sampled.cost + (total(error**2) - before) / 2)))
+        # The information network learns the positional latents' mean KL, and changes nothing else.
+        log_scale = networks[level].information(stop_gradient(sampled.context))
+        expected = 0.5 * jax.nn.softplus(2 * log_scale) + 1e-5
+        mismatch = expected - stop_gradient(sampled.positional_nats) * jnp.log(expected)
+        mismatches.append(jnp.mean(share * total(mismatch)))
     return sum(costs) + sum(mismatches), jnp.stack(costs[::-1])

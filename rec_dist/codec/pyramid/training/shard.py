@@ -7,9 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from rec_dist.codec.pyramid.training import objective as pyramid_objective
+from rec_dist.codec.pyramid.format.integer_layers import rounded
+from rec_dist.codec.pyramid.training import objective
 from rec_dist.codec.pyramid.training import weights as pyramid_weights
 from rec_dist.codec.pyramid.training.crops import Recipe
+from rec_dist.native import gradients
 from rec_dist.prior import Prior
 
 
@@ -24,14 +26,15 @@ class PyramidShard:
     ) -> None:
         self._recipe, self._batches, self._total, self._seed = recipe, batches, total, seed
         self._source = recipe.open_crops(files)
-        objective = partial(pyramid_objective.objective, recipe.architecture)
-        self._gradient = jax.jit(jax.grad(objective, has_aux=True))
+        loss = partial(objective.objective, recipe.architecture, gradients.usable())
+        self._gradient = jax.jit(jax.grad(loss, has_aux=True))
 
     def gradients(
         self, weights: Mapping[str, np.ndarray], step: int
     ) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
-        """For each batch, the gradient and each level's cost."""
-        return [jax.device_get(self._gradient(weights, *self._batch(step, batch))) for batch in self._batches]
+        """For each batch, the gradient at the weights as a prior would store them, and each level's cost."""
+        weights = rounded(self._recipe.architecture, weights)
+        return [jax.device_get(self._gradient(weights, self._batch(step, batch))) for batch in self._batches]
 
     def survey(
         self, prior: Prior, numbers: range, bases: Mapping[bool, np.ndarray] | None
@@ -42,18 +45,18 @@ class PyramidShard:
         crops = (self._source.draw(np.random.default_rng([self._seed, number]), size) for number in own)
         return pyramid_weights.survey(prior, crops, bases)
 
-    def _batch(self, step: int, number: int) -> tuple[pyramid_objective.Batch, list[dict[str, np.ndarray]]]:
-        architecture, size, count = self._recipe.architecture, self._recipe.size, self._recipe.crops
-        random = np.random.default_rng([self._seed, step, number])
+    def _batch(self, step: int, number: int) -> objective.Batch:
+        architecture, windows, count = self._recipe.architecture, self._recipe.windows, self._recipe.crops
+        random, size = np.random.default_rng([self._seed, step, number]), windows[-1]
         planes = np.zeros((count, *size, architecture.channels), np.float32)
         guides = np.zeros((count, *size, architecture.guides * architecture.channels), np.float32)
         coded, weights = np.zeros((count, architecture.channels), np.float32), np.zeros(count, np.float32)
+        gains = np.ones((len(windows), count), np.float32)
         for index in range(count):
-            plane, guide, weights[index] = self._source.draw(random, size)
+            plane, guide, weights[index], own_gains = self._source.draw(random, size)
             planes[index, ..., : plane.shape[2]], coded[index, : plane.shape[2]] = plane, 1
+            gains[: len(own_gains), index] = own_gains[: len(windows)]
             if guide is not None:
                 guides[index] = guide
-        batch = pyramid_objective.transform_batch(
-            architecture, self._recipe.levels, planes, guides if architecture.guides else None, coded, weights
-        )
-        return batch, pyramid_objective.draw_noise(architecture, batch, random)
+        seen = guides if architecture.guides else None
+        return objective.make_batch(architecture, windows, planes, seen, coded, gains, weights, random)

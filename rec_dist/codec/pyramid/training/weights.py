@@ -12,9 +12,10 @@ import numpy as np
 
 from rec_dist.codec.common import hierarchy
 from rec_dist.codec.common.bits import SectionWriter
-from rec_dist.codec.pyramid.encoder.plane import Effort, encode_plane
-from rec_dist.codec.pyramid.encoder.sensitivity import Sensitivity, hierarchy_posteriors, sensitivity
-from rec_dist.codec.pyramid.format.level import Head, Level
+from rec_dist.codec.pyramid.encoder.effort import Effort
+from rec_dist.codec.pyramid.encoder.plane import Plane, encode_plane
+from rec_dist.codec.pyramid.encoder.sensitivity import Sensitivity, Trace, hierarchy_posteriors, sensitivity
+from rec_dist.codec.pyramid.format.level import Level
 from rec_dist.codec.pyramid.format.network import Architecture
 from rec_dist.codec.pyramid.format.prior import WEIGHT_LEVELS, WEIGHT_PRIORS
 from rec_dist.codec.pyramid.training.crops import Crop
@@ -49,17 +50,17 @@ def survey(prior: Prior, crops: Iterable[Crop], bases: Mapping[bool, np.ndarray]
     """Rehearse each crop. ``bases`` is A for the fine (False) and the coarse (True) network, once known."""
     seen = []
 
-    def observe(level: Level, heads: list[Head]) -> None:
+    def observe(level: Level, trace: Trace) -> None:
         if level.number < WEIGHT_PRIORS:
-            own, groups = sensitivity(heads, level.patches.size), level.patches.groups
+            own, groups = sensitivity(level, trace), level.patches.groups
             if bases is None:
                 seen.append(_by_group(level.number, own, groups))
             else:
                 seen.append(Seen(level.number, groups, *own.project(bases[level.number > 0])))
 
-    for plane, guide, _ in crops:
+    for plane, guide, *_ in crops:
         rehearsal = Effort.of(Settings()).rehearsal()
-        encode_plane(SectionWriter(), plane, prior, rehearsal, guide, finest=0, observe=observe)
+        encode_plane(SectionWriter(), Plane(plane, prior, guide, finest=0), rehearsal, observe=observe)
     return seen
 
 

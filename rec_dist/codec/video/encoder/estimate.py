@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rec_dist.codec.common import wavelet
-from rec_dist.codec.pyramid.format.network import Architecture
+from rec_dist.codec.pyramid.format.float_network import FloatArchitecture
 from rec_dist.codec.pyramid.format.plane import decompose
 from rec_dist.codec.video.format.frames import map_coefficients
 from rec_dist.records import LEVELS
@@ -47,7 +47,7 @@ def rehearse(plane: np.ndarray) -> tuple[float, np.ndarray]:
 
 def finest_worth_coding(plane: np.ndarray) -> int | None:
     """The level down to which coding a residual gains most, or None if it would not repay its flags."""
-    levels = decompose(plane.astype(np.float32), Architecture())
+    levels = decompose(plane.astype(np.float32), FloatArchitecture())
     bands = [*(details for _, details in levels), levels[-1][0] if levels else plane]
     profits = []
     for band in reversed(bands):

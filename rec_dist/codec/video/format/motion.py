@@ -7,7 +7,9 @@ pictures that differ by rounding give predictions that differ by rounding.
 """
 
 import numpy as np
-from numba import njit, uintp
+
+from rec_dist.native import library
+from rec_dist.native.threads import spread
 
 CELL = 8
 ROOT_CELLS = 8
@@ -28,7 +30,7 @@ TAPS = (
 """H.265's luma interpolation filters, for each quarter of a pixel. Tap 3 is on the pixel itself."""
 
 OVERLAP = 6
-"""How far a block's window reaches beyond the block, in pixels."""
+"""How far a block's window reaches beyond the block, in pixels. At most a cell."""
 
 
 def still_field(height: int, width: int) -> np.ndarray:
@@ -63,7 +65,21 @@ def inherit_field(vectors: np.ndarray, span: int, lag: int, offsets: tuple[int, 
 def predict(first: np.ndarray, second: np.ndarray, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the two motion-compensated references, and half their difference."""
     mean, difference = np.zeros((2, *first.shape))
-    _blend(first, second, field, _uniform_blocks(field), OVERLAP, mean, difference)
+    if first.shape != second.shape or field.shape != still_field(*first.shape[1:]).shape:
+        raise ValueError("a field and its two pictures differ in size")
+    field, blocks = (
+        np.ascontiguousarray(field, np.int32),
+        np.ascontiguousarray(_uniform_blocks(field), np.int64),
+    )
+
+    def blend(channel: int) -> None:
+        one, other = (np.ascontiguousarray(picture[channel], np.float64) for picture in (first, second))
+        memory, results = np.empty(library.call("blend_memory")), (mean[channel], difference[channel])
+        library.call(
+            "blend", one, other, *one.shape, field, blocks, len(blocks), TAPS, OVERLAP, memory, *results
+        )
+
+    spread(blend, range(len(first)))
     return mean, difference
 
 
@@ -83,84 +99,3 @@ def _uniform_blocks(field: np.ndarray) -> np.ndarray:
         covered = uniform.repeat(2, axis=0).repeat(2, axis=1)
         side //= 2
     return np.concatenate(blocks)
-
-
-@njit(cache=True, nogil=True)
-def filter_run(source: np.ndarray, start: int, stride: int, phase: int, out: np.ndarray, count: int) -> None:
-    """Interpolate ``count`` consecutive values of a flat array, with taps ``stride`` apart."""
-    # Unsigned indices spare the checks for negative ones, which would stop the loop being vectorised.
-    taps = TAPS[phase]
-    for index in range(count):
-        total = 0.0
-        for tap in range(8):
-            total += taps[tap] * source[uintp(start + tap * stride + index)]
-        out[uintp(index)] = total
-
-
-@njit(cache=True, nogil=True)
-def _shift(plane: np.ndarray, y: int, x: int, height: int, width: int, work: np.ndarray) -> np.ndarray:
-    """The flat block whose corner is at ``(y, x)`` quarter pixels, with rows ``width + 7`` apart."""
-    stride = width + 7
-    top, left = (y >> 2) - 3, (x >> 2) - 3
-    block, spare = work[0], work[1]
-    inside = left >= 0 and left + stride <= plane.shape[1]
-    for row in range(height + 7):
-        source_row, start = uintp(min(max(top + row, 0), plane.shape[0] - 1)), row * stride
-        if inside:
-            for column in range(stride):
-                block[uintp(start + column)] = plane[source_row, uintp(left + column)]
-        else:
-            for column in range(stride):
-                block[start + column] = plane[source_row, min(max(left + column, 0), plane.shape[1] - 1)]
-    start = 3 * stride
-    if y & 3:
-        filter_run(block, 0, stride, y & 3, spare, height * stride)
-        block, spare, start = spare, block, 0
-    if x & 3:
-        filter_run(block, start, 1, x & 3, spare, height * stride - 7)
-        return spare
-    return block[start + 3 :]
-
-
-@njit(cache=True, nogil=True)
-def _window(start: int, stop: int, length: int, overlap: int) -> tuple[int, np.ndarray]:
-    """Where a block's window starts along one axis, and its weights. Neighbours' windows sum to one."""
-    low, high = max(start - overlap, 0), min(stop + overlap, length)
-    weights = np.empty(high - low)
-    for position in range(low, high):
-        rise = min((position - start + overlap + 0.5) / (2 * overlap), 1.0) if start > 0 else 1.0
-        fall = max((position - stop + overlap + 0.5) / (2 * overlap), 0.0) if stop < length else 0.0
-        weights[position - low] = rise * rise * (3 - 2 * rise) - fall * fall * (3 - 2 * fall)
-    return low, weights
-
-
-@njit(cache=True, nogil=True)
-def _blend(
-    first: np.ndarray,
-    second: np.ndarray,
-    field: np.ndarray,
-    blocks: np.ndarray,
-    overlap: int,
-    mean: np.ndarray,
-    difference: np.ndarray,
-) -> None:
-    work = np.empty((2, 2, (ROOT_CELLS * CELL + 2 * overlap + 7) ** 2))
-    for block in range(len(blocks)):
-        row, column, side = blocks[block, 0], blocks[block, 1], blocks[block, 2]
-        top, down = _window(row * CELL, (row + side) * CELL, first.shape[1], overlap)
-        left, across = _window(column * CELL, (column + side) * CELL, first.shape[2], overlap)
-        height, width = len(down), len(across)
-        cell = field[row, column]
-        for channel in range(len(first)):
-            source, slot = (second, 3) if cell[0] == SECOND else (first, 1)
-            y, x = 4 * top + cell[slot], 4 * left + cell[slot + 1]
-            one = other = _shift(source[channel], y, x, height, width, work[0])
-            if cell[0] == BOTH:
-                other = _shift(second[channel], 4 * top + cell[3], 4 * left + cell[4], height, width, work[1])
-            for line in range(height):
-                means, differences = mean[channel, top + line], difference[channel, top + line]
-                start, half = line * (width + 7), 0.5 * down[line]
-                for index in range(width):
-                    weight, at = half * across[uintp(index)], uintp(start + index)
-                    means[uintp(left + index)] += weight * (one[at] + other[at])
-                    differences[uintp(left + index)] += weight * (one[at] - other[at])

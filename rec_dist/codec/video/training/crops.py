@@ -14,7 +14,7 @@ from PIL import Image
 
 from rec_dist.codec.common.bits import SectionWriter
 from rec_dist.codec.common.colour import RGB_TO_OPPONENT
-from rec_dist.codec.pyramid.format.network import Architecture
+from rec_dist.codec.pyramid.format.integer_network import IntegerArchitecture
 from rec_dist.codec.pyramid.training.crops import Crop, Recipe, cut
 from rec_dist.codec.video.encoder.estimate import rehearse
 from rec_dist.codec.video.encoder.frames import FrameEncoder, Job
@@ -127,4 +127,9 @@ class VideoCrops:
         return Crop(crop[..., :3], crop[..., 3:], weight)
 
 
-RECIPE = Recipe(Architecture(guides=2), VideoCrops, tile_size=(_PIECE_SIDE, _PIECE_SIDE))
+RECIPE = Recipe(
+    IntegerArchitecture(guides=2),
+    VideoCrops,
+    ((64, 128), *[(128, 128)] * 4),
+    tile_size=(_PIECE_SIDE, _PIECE_SIDE),
+)

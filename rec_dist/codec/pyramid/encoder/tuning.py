@@ -1,0 +1,236 @@
+"""Joint fine-tuning: all posteriors of a plane together, through the whole decoder, as RECOMBINER does.
+
+The variables are changes to what the networks propose for the details and the positional latents, and the
+posteriors of the weight latents. One jitted loop takes all of Adam's steps, on a GPU if there is one.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from rec_dist.codec.common.bits import SectionWriter
+from rec_dist.codec.common.layers import Array, join
+from rec_dist.codec.pyramid.encoder import weights as weight_fit
+from rec_dist.codec.pyramid.encoder.effort import Effort
+from rec_dist.codec.pyramid.encoder.plane import Plane, Tuned, Tuning, encode_plane
+from rec_dist.codec.pyramid.encoder.posterior import Gaussian
+from rec_dist.codec.pyramid.encoder.sensitivity import Trace
+from rec_dist.codec.pyramid.encoder.smooth_layers import smooth_networks
+from rec_dist.codec.pyramid.encoder.smooth_level import (
+    POSITIONAL_EXCESS,
+    Adjustment,
+    Truth,
+    sample_level,
+    synthesise,
+)
+from rec_dist.codec.pyramid.format import patches
+from rec_dist.codec.pyramid.format.integer_layers import to_floats
+from rec_dist.codec.pyramid.format.level import Level
+from rec_dist.codec.pyramid.format.network import Architecture, Head
+from rec_dist.codec.pyramid.format.plane import guide_details, level_sizes, weigh_edges
+from rec_dist.codec.pyramid.format.prior import by_network, load_model
+from rec_dist.native import gradients
+from rec_dist.native.compilation import enable_compilation_cache
+
+_ADAM = optax.scale_by_adam(b1=0.8, b2=0.99, eps=0.02)
+"""A large ε leaves alone the many details whose gradients are only noise."""
+_LEARNING_RATE = 0.08
+_WEIGHT_RATE, _WEIGHT_SPREAD_RATE = 1.0, 0.1
+"""As multiples of that. The first is also in units of a latent's posterior deviation."""
+_MOST_LOG_WEIGHT = 2.0
+_KEPT_POSITIONS = 2**17
+"""With more in the finest level, activations are computed again, so that only one level's are held."""
+
+
+class Variables(NamedTuple):
+    """Of one level."""
+
+    positional: Array
+    details: Array
+    weights: list[Gaussian]
+
+
+class Given(NamedTuple):
+    """Of one level: what fine-tuning leaves alone."""
+
+    truth: Truth
+    edges: Array
+    """What undoes the weights of the outer details."""
+    spreads: Array
+    """Of the weight latents, and 0 for those that are not coded."""
+
+
+@dataclass(frozen=True)
+class Shape:
+    """All that a compiled loop depends on, beside the shapes of its arrays."""
+
+    architecture: Architecture
+    sizes: tuple[tuple[int, int], ...]
+    finest: int
+    native: bool
+
+
+class Problem(NamedTuple):
+    arrays: dict[str, Array]
+    levels: list[Given]
+    """From ``Shape.finest`` up."""
+    coarsest_error: Array
+
+
+def _level(
+    shape: Shape,
+    number: int,
+    arrays: dict[str, Array],
+    given: Given,
+    own: Variables,
+    key: Array,
+    error: Array,
+    parent: Array,
+) -> tuple[Array, Array, Array]:
+    architecture, (_, height, width, _) = shape.architecture, given.truth.details.shape
+    network = smooth_networks(architecture, arrays, number + 1, shape.native)[number]
+    keys, grid = (
+        jax.random.split(key, 2 + len(own.weights)),
+        patches.Patches(height, width, architecture.axes),
+    )
+    latent_shape = (*own.positional.shape[:3], own.positional.shape[3] // 2)
+    noise = {
+        "positional": jax.random.normal(keys[0], latent_shape),
+        "detail": jax.random.normal(keys[1], given.truth.details.shape),
+    }
+    cost: Array = 0.0
+    changes = []
+    if own.weights:
+        drawn = [
+            mean + jnp.exp(log_std) * jax.random.normal(key, mean.shape)
+            for key, (mean, log_std) in zip(keys[2:], own.weights, strict=True)
+        ]
+        cost = POSITIONAL_EXCESS * sum(jnp.sum(posterior.kl_nats()) for posterior in own.weights)
+        summed = patches.sum_latents(drawn, given.spreads, grid.groups)
+        whole = jnp.tensordot(summed, by_network(arrays)[number > 0]["basis"], 1)
+        changes = jnp.split(whole, np.cumsum(architecture.outputs(number))[:-1], -1)
+
+    def change_head(index: int, head: Head) -> Array:
+        if not changes:
+            return head.outputs
+        return patches.change_outputs(head.outputs, network.values(head.hidden), grid.size, changes[index])
+
+    adjustment = Adjustment(own.positional, own.details, change_head)
+    sampled = sample_level(
+        architecture, number, network, given.truth, error, parent, noise, shape.native, adjustment
+    )
+    # Where tiles abut, the outer details count for more than the error that they leave in the picture.
+    cost += sampled.cost[0] + jnp.sum(sampled.error**2 * (1 - given.edges**2)) / 2
+    return cost, synthesise(architecture, sampled.error * given.edges, shape.sizes[number]), sampled.parent
+
+
+def plane_cost(shape: Shape, problem: Problem, variables: list[Variables], key: Array) -> Array:
+    """In nats, for one draw of all latents."""
+    cost, error, parent = 0.0, problem.coarsest_error, None
+    for index in reversed(range(len(variables))):
+        run, given = partial(_level, shape, shape.finest + index), problem.levels[index]
+        if problem.levels[0].truth.details[..., 0].size > _KEPT_POSITIONS:
+            run = jax.checkpoint(run)  # type: ignore[assignment]
+        own, error, parent = run(
+            problem.arrays, given, variables[index], jax.random.fold_in(key, index), error, parent
+        )
+        cost += own
+    return cost + jnp.sum(error**2) / 2
+
+
+@partial(jax.jit, static_argnums=0)
+def descend(
+    shape: Shape, problem: Problem, start: list[Variables], steps: Array, key: Array
+) -> list[Variables]:
+    """Only a new shape compiles again."""
+    rates = [
+        Variables(
+            1.0,
+            1.0,
+            [Gaussian(_WEIGHT_RATE * jnp.exp(log_std), _WEIGHT_SPREAD_RATE) for _, log_std in own.weights],
+        )
+        for own in start
+    ]
+
+    def step(number: Array, state: tuple[list[Variables], Any]) -> tuple[list[Variables], Any]:
+        variables, moments = state
+        gradient = jax.grad(partial(plane_cost, shape, problem))(variables, jax.random.fold_in(key, number))
+        directions, moments = _ADAM.update(
+            jax.tree.map(partial(jnp.nan_to_num, posinf=0, neginf=0), gradient), moments
+        )
+        rate = _LEARNING_RATE * (1 + jnp.cos(np.pi * number / steps)) / 2
+        moved = jax.tree.map(
+            lambda value, own, direction: value - rate * own * direction, variables, rates, directions
+        )
+        bound = np.repeat(np.array([np.inf, _MOST_LOG_WEIGHT], np.float32), shape.architecture.bands)
+        return [own._replace(details=jnp.clip(own.details, -bound, bound)) for own in moved], moments
+
+    return jax.lax.fori_loop(0, steps, step, (start, _ADAM.init(start)))[0]
+
+
+def pose(plane: Plane, effort: Effort, native: bool) -> tuple[Shape, Problem, list[Variables]]:
+    """A rehearsal tells which weight latents are worth coding, and where they start."""
+    model, (levels, finest) = load_model(plane.prior), plane.levels()
+    architecture, sizes = model.architecture, level_sizes(plane.values.shape, model.architecture)
+    guides = (
+        guide_details(plane.guide, plane.values.shape, architecture, plane.abuts)
+        if architecture.guides
+        else None
+    )
+    givens: list[Given] = []
+    start: list[Variables] = []
+    errors = []
+
+    def observe(level: Level, trace: Trace) -> None:
+        number, (coarse, details) = level.number, trace.truth
+        errors.append(level.coarse - coarse)
+        finer = levels[number - 1][1] if number else None
+        coded = join(level.masks.coarse.picked, level.masks.details.picked)[None]
+        truth = Truth(coarse, details, finer, guides and guides[number], coded, np.ones(1))
+        edges = weigh_edges(np.ones((*coarse.shape[:3], 1)), sizes[number], architecture, plane.abuts, -1)
+        edges = join(np.ones(coarse.shape), np.broadcast_to(edges, details.shape))
+        spreads, posteriors = None, []
+        if model.weight_latents(number) and any(fitted := weight_fit.fit(level, trace)):
+            spreads = model.weight_spreads(number) * np.array([own is not None for own in fitted])[:, None]
+            idle = (np.zeros((2, count, spreads.shape[1])) for count in level.patches.counts)
+            posteriors = [own or Gaussian(*prior) for own, prior in zip(fitted, idle, strict=True)]
+        _, height, width, bands = details.shape
+        cells = 1, -(-height // architecture.axes), -(-width // 2), 2 * architecture.widths(number).positional
+        givens.insert(0, Given(truth, edges, spreads))
+        start.insert(0, Variables(np.zeros(cells), np.zeros((1, height, width, 2 * bands)), posteriors))
+
+    encode_plane(SectionWriter(), plane, effort.rehearsal(), observe=observe)
+    arrays = to_floats({name: a for name, a in model.arrays.items() if name.startswith(("fine/", "coarse/"))})
+    problem = Problem(arrays, givens, errors[0] if errors else None)
+    return Shape(architecture, tuple(sizes), finest, native), *jax.tree.map(np.float32, (problem, start))
+
+
+def tune_plane(plane: Plane, effort: Effort) -> Tuning:
+    enable_compilation_cache()
+    shape, problem, start = pose(plane, effort, gradients.usable())
+    if not start:
+        return {}
+    found = jax.device_get(descend(shape, problem, start, np.int32(effort.fit_steps), jax.random.key(0)))
+    tuning = {}
+    for number, (own, given) in enumerate(zip(found, problem.levels, strict=True), shape.finest):
+        kept = tuple(
+            posterior if given.spreads[rank].any() else None for rank, posterior in enumerate(own.weights)
+        )
+        tuning[number] = Tuned(own.positional, np.ascontiguousarray(own.details), kept or weight_fit.NONE)
+    return tuning
+
+
+def better_tuning(plane: Plane, effort: Effort) -> Tuning | None:
+    """The plane's tuning, unless a real encode shows that it does no good."""
+
+    def cost_nats(tuning: Tuning | None) -> float:
+        sections = SectionWriter()
+        error = plane.values - encode_plane(sections, plane, effort, tuning=tuning)
+        return sections.bits * np.log(2) + float(np.vdot(error, error)) / 2
+
+    return min(None, tune_plane(plane, effort), key=cost_nats)
