@@ -21,7 +21,9 @@ def test_the_kinds_keep_the_order_that_files_store():
 
 @pytest.mark.parametrize("row", formats.FORMATS, ids=lambda row: row.name)
 def test_a_format_has_its_reader_and_writer_and_its_own_suffixes(row):
-    assert len(inspect.signature(formats.load(row.reader)).parameters) == 2
+    assert bool(row.advice) != bool(row.reader or row.dataset)
+    assert not row.reader or len(inspect.signature(formats.load(row.reader)).parameters) == 2
+    assert not row.dataset or {"open_dataset", "write_dataset"} <= set(dir(formats.dataset_module(row.name)))
     assert bool(row.writer) == bool(row.writes or row.default_for)
     assert not row.writer or len(inspect.signature(formats.load(row.writer)).parameters) == 6
     assert all(formats.BY_SUFFIX[f".{suffix}"] is row for suffix in row.suffixes.split())

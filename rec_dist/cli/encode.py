@@ -1,16 +1,21 @@
 """``rec-dist encode``."""
 
 import argparse
+import shutil
+import tempfile
 from contextlib import closing
+from pathlib import Path
 from typing import Any
 
 import rec_dist
 from rec_dist.cli.options import add_cluster_options, add_output_options, span
 from rec_dist.cli.output import counted, follow, measures, print_json, say
+from rec_dist.cli.streams import DASH, source, standard_output
+from rec_dist.errors import InputError
 from rec_dist.kinds import KINDS
 
 _MOST_NAMED = 20
-_NOT_FOR_THE_API = ("run", "inputs", "output", "json", "quiet", "debug")
+_NOT_FOR_THE_API = ("run", "streams", "inputs", "output", "json", "quiet", "debug")
 
 
 def add_parser(commands: Any) -> None:
@@ -20,10 +25,10 @@ def add_parser(commands: Any) -> None:
         description="Compress images, video, audio, protein structures, arrays or datasets. "
         "If a job into a store is stopped, the same command resumes it.",
     )
-    parser.set_defaults(run=run)
-    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders, globs or s3:// URLs")
+    parser.set_defaults(run=run, streams=True)
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help="files, folders, globs, s3:// URLs, or -")
     parser.add_argument(
-        "-o", "--output", required=True, metavar="OUT", help="OUT.zarr, or OUT.rec for one item"
+        "-o", "--output", required=True, metavar="OUT", help="OUT.zarr, or for one item OUT.rec or -"
     )
     parser.add_argument("--overwrite", action="store_true", help="replace the file, or empty the store first")
     parser.add_argument(
@@ -57,6 +62,9 @@ def add_parser(commands: Any) -> None:
     )
     group.add_argument(
         "--fill-value", type=_number, metavar="V", help="it stands for missing data, and is kept exactly"
+    )
+    group.add_argument(
+        "--metadata", choices=("all", "colour", "none"), help="which tags to keep (default: all)"
     )
     group.add_argument("--frames", type=span, metavar="A:B", help="only these frames of a video")
     group.add_argument("--sample-rate", type=int, metavar="HZ", help="of audio that comes as an array")
@@ -99,10 +107,28 @@ def _number(text: str) -> float:
 
 
 def run(options: argparse.Namespace) -> int:
+    if DASH in options.inputs and len(options.inputs) > 1:
+        raise InputError("-: standard input cannot be one of several inputs; a file of this name is ./-")
+    with source(options.inputs[0]) as first:
+        inputs = [first, *options.inputs[1:]]
+        if options.output != DASH:
+            return _encode(inputs, options.output, options)
+        with (
+            standard_output(options.json) as stream,
+            tempfile.TemporaryDirectory(prefix="rec-dist-") as folder,
+        ):
+            path = Path(folder, "stdout.rec")
+            if not (status := _encode(inputs, str(path), options)):
+                with path.open("rb") as file:
+                    shutil.copyfileobj(file, stream)
+            return status
+
+
+def _encode(inputs: list[str], output: str, options: argparse.Namespace) -> int:
     chosen = {name: value for name, value in vars(options).items() if name not in _NOT_FOR_THE_API}
     chosen["max_error"] = options.max_error and dict(options.max_error)
     bounded = bool(options.max_error or options.relative_error)
-    job = rec_dist.compress_iter(options.inputs, options.output, progress=not options.quiet, **chosen)
+    job = rec_dist.compress_iter(inputs, output, progress=not options.quiet, **chosen)
     with closing(job):
         totals = follow(job, options, lambda item: _line(item, bounded))
     if options.json:

@@ -5,6 +5,7 @@ from typing import Any
 
 import rec_dist
 from rec_dist.cli.output import counted, measures, print_json, say
+from rec_dist.cli.streams import source
 
 
 def add_parser(commands: Any) -> None:
@@ -17,7 +18,8 @@ def add_parser(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    found = rec_dist.info(options.source, options.item)
+    with source(options.source) as path:
+        found = rec_dist.info(path, options.item)
     whole = [item for item in found["items"] if "error" not in item]
     if options.json:
         print_json(found)

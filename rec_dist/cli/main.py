@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 
 import rec_dist
 from rec_dist.cli.output import complain
-from rec_dist.errors import RecDistError
+from rec_dist.errors import InputError, RecDistError
 
 _COMMANDS = ("encode", "decode", "info", "verify", "train", "report")
 """Modules with an ``add_parser``. They import what is slow only when they run."""
@@ -61,6 +61,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         logging.ERROR if getattr(options, "quiet", False) else logging.NOTSET
     )
     try:
+        if str(getattr(options, "output", "")) == "-" and not getattr(options, "streams", False):
+            raise InputError("-: this command cannot write to standard output; give a file's name")
         status = int(options.run(options) or 0)
         sys.stdout.flush()
         return status

@@ -7,6 +7,7 @@ from typing import Any
 import rec_dist
 from rec_dist.cli.options import add_output_options
 from rec_dist.cli.output import complain, counted, print_json, say
+from rec_dist.cli.streams import source
 
 
 def add_parser(commands: Any) -> None:
@@ -21,7 +22,8 @@ def add_parser(commands: Any) -> None:
 
 
 def run(options: argparse.Namespace) -> int:
-    verdict = rec_dist.verify(options.source, progress=not options.quiet)
+    with source(options.source) as path:
+        verdict = rec_dist.verify(path, progress=not options.quiet)
     for problem in verdict.problems:
         complain(problem)
     if options.json:

@@ -1,7 +1,7 @@
 """Turns a user's target for an item, such as bits per pixel of the whole file, into goals for its tiles."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,9 @@ from rec_dist.codec.contract import Target
 from rec_dist.errors import InputError, TargetError
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.kinds import KINDS
+from rec_dist.media import carried
 from rec_dist.media.array.write import stored_packing
+from rec_dist.media.base import Metadata
 from rec_dist.prior import Prior
 from rec_dist.records import Curve, Goal, Signal, TileCode
 from rec_dist.storage import rec
@@ -21,6 +23,14 @@ from rec_dist.storage.items import ItemHeader, Tally
 
 _MARGIN = 1 - 1e-9
 """So that rounding in a sum or a logarithm cannot turn a target that was just met into a miss."""
+_DESCRIPTIONS = (
+    carried.EXIF,
+    carried.XMP,
+    carried.CLIP_TAGS,
+    carried.CHAPTERS,
+    carried.SUBTITLES,
+    carried.B_FACTORS,
+)
 _STRAY_DEVIATIONS = 20
 """A nearly blank picture could meet a PSNR with all its error in a few pixels. A photo stays well inside."""
 
@@ -125,24 +135,52 @@ def _max_error(recipe: Recipe, header: ItemHeader) -> float | None:
     return share * _MARGIN if bound is None else min(share * _MARGIN, bound)
 
 
-def _max_code_bytes(recipe: Recipe, header: ItemHeader) -> int | None:
+def _rate(recipe: Recipe, header: ItemHeader) -> tuple[float, str, float] | None:
+    """A size as the user gave it, its unit, and the bits that one such unit gives this item."""
     if recipe.bpp is not None:
-        rate, unit, bits_per_unit = recipe.bpp, "bpp", float(header.points)
-    elif recipe.kbps is not None:
-        if not (seconds := duration_seconds(header)):
-            raise InputError("kbps is a target for audio and video of a known sample or frame rate")
-        rate, unit, bits_per_unit = recipe.kbps, "kbps", 1000 * seconds
-    else:
+        return recipe.bpp, "bpp", float(header.points)
+    if recipe.kbps is None:
         return None
-    room = header.tile_count * header.max_code_bytes
-    allowed, overhead = math.floor(min(rate * bits_per_unit / 8, 2.0**62)), rec.overhead(header)
-    least = overhead + header.tile_count * TileCode().size
+    if not (seconds := duration_seconds(header)):
+        raise InputError("kbps is a target for audio and video of a known sample or frame rate")
+    return recipe.kbps, "kbps", 1000 * seconds
+
+
+def _least_bytes(header: ItemHeader) -> int:
+    return rec.overhead(header) + header.tile_count * TileCode().size
+
+
+def _allowed_bytes(rate: float, bits_per_unit: float) -> int:
+    return math.floor(min(rate * bits_per_unit / 8, 2.0**62))
+
+
+def spare_bytes(recipe: Recipe, header: ItemHeader) -> Callable[[Metadata], int] | None:
+    """Under a size: what is left for the samples if the header carries some metadata."""
+    if (size := _rate(recipe, header)) is None:
+        return None
+    allowed = _allowed_bytes(size[0], size[2])
+    # Then the samples need a size that only coding them tells, so descriptions are given none of it.
+    has_floor = recipe.max_error is not None or registry.is_fitted(recipe.preset)
+
+    def spare(metadata: Metadata) -> int:
+        if has_floor and any(part.is_in(metadata) for part in _DESCRIPTIONS):
+            return 0
+        return allowed - _least_bytes(replace(header, metadata=metadata))
+
+    return spare
+
+
+def _max_code_bytes(recipe: Recipe, header: ItemHeader) -> int | None:
+    if (size := _rate(recipe, header)) is None:
+        return None
+    rate, unit, bits_per_unit = size
+    allowed, least = _allowed_bytes(rate, bits_per_unit), _least_bytes(header)
     if allowed <= least:
         raise TargetError(
             f"{rate:g} {unit} allows {allowed:,} bytes, but the header and metadata alone take {least:,}: "
             f"ask for more than {8 * least / bits_per_unit:.4g} {unit}"
         )
-    return min(allowed - overhead, room)
+    return min(allowed - rec.overhead(header), header.tile_count * header.max_code_bytes)
 
 
 def duration_seconds(header: ItemHeader) -> float | None:

@@ -1,9 +1,9 @@
 """Finds the datasets in a container. Items that came from none are described as one too."""
 
-from functools import partial
 import posixpath
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -80,7 +80,9 @@ def in_item(item: CodedItem) -> StoredDataset | None:
     if (blob := item.header.metadata.blobs.get(BLOB)) is None:
         return None
     description = Description.unpack(blob, item.label)
-    return StoredDataset("", description, {variable.path: item for variable in description.variables}.__getitem__)
+    return StoredDataset(
+        "", description, {variable.path: item for variable in description.variables}.__getitem__
+    )
 
 
 def of_items(items: Sequence[CodedItem]) -> StoredDataset:

@@ -90,7 +90,9 @@ def _reduced(item: CodedItem, preview: int) -> ItemHeader:
         return (math.ceil(shape[0] / factor), math.ceil(shape[1] / factor), shape[2])
 
     signal = replace(header.signal, shape=shrunk(header.signal.shape))
-    return replace(header, signal=signal, tile_shape=shrunk(header.tile_shape))
+    # So that a writer can scale the resolution and the georeferencing.
+    metadata = replace(header.metadata, fields={**header.metadata.fields, "reduced": factor})
+    return replace(header, signal=signal, tile_shape=shrunk(header.tile_shape), metadata=metadata)
 
 
 class TileWorker:

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from rec_dist.codec import registry
 from rec_dist.errors import naming
+from rec_dist.jobs.budgets import spare_bytes
 from rec_dist.jobs.recipe import Recipe
+from rec_dist.media import keeping
 from rec_dist.media.base import Metadata, Source
 from rec_dist.prior import Prior
 from rec_dist.records import Signal
@@ -20,8 +22,12 @@ def new_header(source: Source, recipe: Recipe, label: object) -> tuple[ItemHeade
     """With the notes for the user. What is over a limit is refused before any sample is read."""
     header = replace(outline_header(source, recipe, label), metadata=source.metadata)
     header = replace(header, signal=replace(source.signal, shape=header.signal.shape))
+    with naming(label):
+        spare = None if header.signal.exact else spare_bytes(recipe, header)
+        metadata, notes = keeping.select(header.metadata, recipe.metadata, spare)
+    header = replace(header, metadata=metadata)
     header.check(label)
-    return header, tuple(source.notes)
+    return header, (*source.notes, *notes)
 
 
 def outline_header(source: Source, recipe: Recipe, label: object) -> ItemHeader:

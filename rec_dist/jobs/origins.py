@@ -21,6 +21,7 @@ from rec_dist.jobs.settling import Settled
 from rec_dist.media.array.read import open_array, open_zarr
 from rec_dist.media.base import Metadata, Source, Wanted, full_region, reading
 from rec_dist.media.detect import HEAD_BYTES, format_of, zarr_node
+from rec_dist.media.image.ome import members
 from rec_dist.media.remote import REQUESTS_AT_ONCE, Place, RangedArray
 from rec_dist.media.sources import open_source
 from rec_dist.records import Region, Signal
@@ -167,7 +168,7 @@ def _files(path: Path) -> list[tuple[str, Path]]:
         return [(str(file.relative_to(path)), file) for file in sorted(path.rglob("*")) if file.is_file()]
     if path.exists() and not path.is_file():  # Hashing it would wait for ever, or eat the data.
         raise InputError(f"{path}: is a pipe or a device; save it to a file first")
-    return [("", path)]
+    return [("", path), *((other.name, other) for other in members(path) if other != path)]
 
 
 @dataclass

@@ -8,9 +8,10 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from rec_dist.codec.common.rates import DEFAULT_QUALITY
-from rec_dist.codec.registry import PRESETS
+from rec_dist.codec.registry import PRESETS, is_fitted
 from rec_dist.errors import InputError
 from rec_dist.kinds import KINDS, Kind
+from rec_dist.media import carried
 from rec_dist.prior import Prior
 from rec_dist.records import Settings
 from rec_dist.storage.priors import read_prior, shipped_prior
@@ -27,6 +28,7 @@ _CHOICES: dict[str, Sequence[str]] = {
     "preset": PRESETS,
     "search": ("chain", "astar"),
     "kind": tuple(KINDS),
+    "metadata": carried.CHOICES,
 }
 _WHOLE_RANGES = {
     "tile": (1, 2**26),
@@ -59,6 +61,7 @@ class Recipe:
     block_bits: int | None = None
     search_threads: int = 1
     fit_steps: int | None = None
+    metadata: Literal["all", "colour", "none"] = "all"
     kind: Kind | None = None
     frames: slice | None = None
     sample_rate: int | None = None
@@ -112,6 +115,10 @@ class Recipe:
         return replace(self, max_error=self.max_errors[key], relative_error=None, max_errors=None)
 
     @property
+    def is_lossless(self) -> bool:
+        return self.max_error == 0 and not is_fitted(self.preset) and not (self.bpp or self.max_errors)
+
+    @property
     def has_target(self) -> bool:
         return any(getattr(self, name) is not None for name in (*_TARGETS, "max_error", "relative_error"))
 
@@ -140,6 +147,7 @@ class Recipe:
         """What a store remembers, so that a later job cannot mix other settings into it."""
         values = {name: getattr(self, name) for name in (*OPTIONS, "max_errors")}
         values["prior"] = self.prior and self.prior.digest
+        values["metadata"] = None if self.metadata == "all" else self.metadata  # As in stores of version 1.
         values["frames"] = self.frames and [self.frames.start, self.frames.stop]
         return {name: value for name, value in values.items() if value is not None}
 

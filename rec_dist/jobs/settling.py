@@ -10,6 +10,7 @@ import numpy as np
 from rec_dist.codec.registry import is_fitted
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.kinds import KINDS
+from rec_dist.media import palette
 from rec_dist.media.base import Metadata, Source
 from rec_dist.media.census import SPIKE_REACH, Census, Findings, as_samples, with_peak
 from rec_dist.records import Region, Signal
@@ -22,10 +23,13 @@ class Settled(Source):
     """A source whose ``signal`` has its bounds and fill values. Reading samples takes no census."""
 
     def __init__(self, source: Source, recipe: Recipe) -> None:
-        self._source, self._recipe = source, recipe
+        self._colours, self._recipe = source, recipe
+        self._source = palette.as_indices(source) if recipe.default_target or recipe.is_lossless else source
 
     def read(self, region: Region) -> np.ndarray:
-        return self._source.read(region)
+        # A palette image that an earlier version began to code as colours goes on so.
+        as_colours = self._source is not self._colours and region[-1].stop != 1
+        return (self._colours if as_colours else self._source).read(region)
 
     @property
     def outline(self) -> Signal:
@@ -57,7 +61,10 @@ class Settled(Source):
         signal = replace(with_peak(outline, found.bounds), spread=found.spread)
         if exact:
             note = "looks like labels or a mask, so it is coded exactly; give a target to approximate it"
-            return replace(signal, exact=True, fills=found.fills), [note] * (not source.exact)
+            if indexed := source is not self._colours:
+                note = "has a palette, so its indices are coded exactly; give a target to approximate it"
+            said = recipe.default_target and (indexed or not source.exact)
+            return replace(signal, exact=True, fills=found.fills), [note] * said
         notes = _remarks(found)
         if given and not as_samples(given, outline.dtype):
             notes.append(f"{outline.dtype} cannot hold the fill value {given[0]}, so it is not used")

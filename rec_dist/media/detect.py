@@ -65,17 +65,14 @@ def format_of(head: bytes, name: str) -> str | None:
             head = zlib.decompressobj(wbits=31).decompress(head, HEAD_BYTES)
         except zlib.error:
             head = b""
-    for row in FORMATS:
-        possible = row.signature and (row.gzipped or row.advice or not zipped)
-        # An empty or foreign .npz is a zip archive too, but its own reader has the better words for it.
-        if (
-            possible
-            and re.match(row.signature, head, re.DOTALL)
-            and not (row.advice and name.endswith(".npz"))
-        ):
-            return row.name
+    matching = (row for row in FORMATS if row.signature and re.match(row.signature, head, re.DOTALL))
+    found = next((row for row in matching if row.gzipped or row.advice or not zipped), None)
+    if found and not found.advice:
+        return found.name
     if _PROTEIN_LINE.search(decode_text(head)):
         return "protein"
+    if found and not name.endswith(".npz"):  # That is a zip archive, but its reader has better words for it.
+        return found.name
     named = by_file_name(name.lower().removesuffix(".gz") + ".gz" * zipped)
     return named.name if named and named.name != "zarr" else None  # Only a folder can be Zarr.
 

@@ -34,7 +34,9 @@ class Format:
 
 FORMATS = (
     Format("png", "readers:png", rb"\x89PNG\r\n\x1a\n"),
-    Format("tiff", "readers:tiff", rb"II[*+]\0|MM\0[*+]", "tif tiff", "array.write:write_tiff", ("array",)),
+    Format(
+        "tiff", "readers:tiff", rb"II[*+]\0|MM\0[*+]", "tif tiff", "image.tiff_write:write_stack", ("array",)
+    ),
     Format("netpbm", "readers:netpbm", rb"P[2356]\s+(#[^\n]*\n\s*)*\d+\s|P7\nWIDTH"),
     Format(
         "picture",  # For Pillow.

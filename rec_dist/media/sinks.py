@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from rec_dist.errors import CorruptError, InputError, RecDistError
-from rec_dist.media.array.write import as_array, stored_packing
+from rec_dist.media.array.write import as_array, stored_attributes, stored_packing
 from rec_dist.media.base import Metadata, Reader, first_line, full_region, region_shape
 from rec_dist.media.formats import find_writer, load, written_suffixes
 from rec_dist.records import Region, Signal
@@ -22,7 +22,7 @@ def default_suffix(signal: Signal, metadata: Metadata) -> str:
         return ".nii.gz"
     match signal.kind:
         case "image":
-            if "cmyk" in metadata.fields or np.dtype(signal.dtype).kind == "f":
+            if "cmyk" in metadata.fields or "tiff" in metadata.blobs or np.dtype(signal.dtype).kind == "f":
                 return ".tif"
             return ".png"
         case "video":
@@ -54,36 +54,32 @@ def write(
         *others, last = written_suffixes(signal.kind)
         raise InputError(f"{path}: an array can be written as {', '.join(others)} or {last}")
     try:
-        notes = list(load(writer)(path, signal, metadata, read, tile_shape, region))
+        notes = _left_out(metadata, writer)
+        return [*load(writer)(path, signal, metadata, read, tile_shape, region), *notes]
     except RecDistError:
         raise
     except (ValueError, TypeError, LookupError, OverflowError) as error:
         # Metadata comes out of a container, where anything may have been put.
         raise CorruptError(f"{path}: cannot be written from what is stored: {first_line(error)}") from error
-    return notes + _left_out(metadata, writer)
 
 
 def _left_out(metadata: Metadata, writer: str) -> list[str]:
     """Notes on what arrays carry, which the writers of other formats know nothing of."""
-    homes = {
-        ("attributes", "zarr"): ("the attributes, chunks and names of the axes", ".zarr"),
-        ("nifti",): ("the NIfTI header and its affine", ".nii"),
-        ("dataset",): ("the dataset's coordinates and attributes", ".nc"),
-    }
-    kept = {
-        blob
-        for blobs, (_, home) in homes.items()
-        if find_writer("a" + home, "array") == writer
-        for blob in blobs
-    }
-    notes = [
-        f"{what} are not written; {home} keeps them"
-        for blobs, (what, home) in homes.items()
-        if set(blobs) & set(metadata.blobs) - kept
-    ]
+    as_zarr, as_nifti = (writer == find_writer(name, "array") for name in ("a.zarr", "a.nii"))
+    notes, layout = [], stored_attributes(metadata, "zarr")
+    if not as_zarr and (layout.get("dimension_names") or layout.get("fill_value")):
+        notes.append("this format has no place for the names of the axes or the fill value; .zarr has")
+    if "nifti" in metadata.blobs and not as_nifti:
+        notes.append("this format has no place for the NIfTI header and its affine; .nii has")
+    if "dataset" in metadata.blobs:
+        notes.append("the dataset's coordinates and attributes are not written; .nc keeps them")
     if "masked" in metadata.fields:
         notes.append(f"the mask is not written; masked values are {metadata.fields['masked']}")
-    if (packed := stored_packing(metadata)) and "nifti" not in kept and not kept & set(metadata.blobs):
+    if (
+        (packed := stored_packing(metadata))
+        and not as_nifti
+        and not (as_zarr and "attributes" in metadata.blobs)
+    ):
         notes.append(
             "the values are packed: multiply by {:.9g} and add {:.9g} for their unit".format(*packed)
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from rec_dist.errors import InputError
 from rec_dist.kinds import KINDS, Kind
+from rec_dist.media import carried
 from rec_dist.media.array.read import open_array
 from rec_dist.media.base import Metadata, Opened, Source, Wanted, first_line, full_region
 from rec_dist.media.detect import CAMERA_RAW_SUFFIXES, detect_format, is_media, zarr_node
@@ -53,8 +54,8 @@ def open_source(
             pixels = source.read(full_region(source.signal.shape))
         plain = open_source(pixels[..., 0] if pixels.shape[2] == 1 else pixels, "array", frames)
         plain.fills, plain.notes = source.fills, list(source.notes)
-        if source.metadata.blobs:
-            plain.notes.append("as an array it keeps only its samples, and none of its metadata")
+        if carried.left_out(source.metadata):
+            plain.notes.append("as an array, the picture's tags and colour description are left out")
         return plain
     if kind not in (None, found) or (frames is not None and found != "video"):
         source.close()

@@ -35,6 +35,7 @@ def encode(
     block_bits: int | None = None,
     search_threads: int = 1,
     fit_steps: int | None = None,
+    metadata: Literal["all", "colour", "none"] = "all",
     kind: Kind | None = None,
     frames: slice | None = None,
     sample_rate: int | None = None,
@@ -68,6 +69,7 @@ def encode(
         block_bits: Bits in a block of the A* search.
         search_threads: How many actors share each A* search.
         fit_steps: Fine-tuning steps, in place of the number that ``effort`` sets.
+        metadata: Which of a file's tags to keep: all, only those that describe its colours, or none.
         kind: What an array holds. ``video`` also takes a folder of pictures as one clip.
         frames: Only these frames of a video.
         sample_rate: In hertz, of audio that comes as an array.
@@ -108,6 +110,7 @@ def compress(
     block_bits: int | None = None,
     search_threads: int = 1,
     fit_steps: int | None = None,
+    metadata: Literal["all", "colour", "none"] = "all",
     kind: Kind | None = None,
     frames: slice | None = None,
     sample_rate: int | None = None,
@@ -157,6 +160,7 @@ def compress_iter(
     block_bits: int | None = None,
     search_threads: int = 1,
     fit_steps: int | None = None,
+    metadata: Literal["all", "colour", "none"] = "all",
     kind: Kind | None = None,
     frames: slice | None = None,
     sample_rate: int | None = None,

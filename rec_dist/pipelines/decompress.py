@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Sequence
 from functools import partial
 from pathlib import Path, PurePosixPath
+from typing import BinaryIO
 
 from rec_dist.actors.pools import WorkerLostError
 from rec_dist.errors import InputError, RecDistError, attempt
@@ -73,7 +74,7 @@ def decompress(
 
 def decompress_iter(
     source: str | os.PathLike[str],
-    output: str | os.PathLike[str],
+    output: str | os.PathLike[str] | BinaryIO,
     *,
     item: str | None = None,
     region: Sequence[slice] | slice | None = None,
@@ -93,16 +94,28 @@ def decompress_iter(
         None if frames is None else checked_span(frames, "frames"),
         preview,
     )
-    job = _Decompression(
-        output, selection, None if prior is None else load_prior(prior), placement, overwrite, progress
-    )
-    container = open_container(source)
+    container, given = open_container(source), None if prior is None else load_prior(prior)
+    if not isinstance(container, ZarrStore) and item not in (None, container.name):
+        raise InputError(f"{container.label}: holds one item, so there is none to choose")
+    if not isinstance(output, str | os.PathLike):
+        coded = _only_item(container, item) if isinstance(container, ZarrStore) else container
+        yield _result(
+            coded.name, write_item(ItemDecoder(coded, given, preview), selection, output, placement, progress)
+        )
+        return
+    job = _Decompression(output, selection, given, placement, overwrite, progress)
     if isinstance(container, ZarrStore):
         yield from job.store(container) if item is None else [job.part_of(container, item)]
-    elif item not in (None, container.name):
-        raise InputError(f"{container.label}: holds one item, so there is none to choose")
     else:
         yield job.item(container, in_item(container))
+
+
+def _only_item(store: ZarrStore, name: str | None) -> CodedItem:
+    if name is None and len(keys := store.keys()) != 1:
+        raise InputError(
+            f"{store.location}: has {len(keys):,} items, and a stream takes one; choose an --item"
+        )
+    return find_item(store, store.name_of(keys[0]) if name is None else name)
 
 
 class _Decompression:

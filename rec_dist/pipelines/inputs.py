@@ -23,6 +23,7 @@ from rec_dist.media.dataset.in_memory import is_xarray
 from rec_dist.media.dataset.model import DESCRIPTION
 from rec_dist.media.detect import HEAD_BYTES, detect_format, format_of, has_media_suffix, is_media, zarr_node
 from rec_dist.media.formats import BY_NAME, by_file_name
+from rec_dist.media.image.ome import members
 from rec_dist.pipelines.dataset_inputs import XarrayInput, dataset_items
 from rec_dist.pipelines.ray_inputs import dataset_rows
 from rec_dist.storage.locations import Location
@@ -88,14 +89,14 @@ class Inputs:
             sum(1 for _ in dataset_items(origin, self._datasets == "whole"))
             if isinstance(origin, _DATASETS)
             else 1
-            for _, origin in again._candidates()
+            for _, origin in _once_for_each_set(again._candidates())
         )
 
     def __iter__(self) -> Iterator[Entry]:
         # On disk, so that the driver's memory does not grow with the names that it has seen.
         with closing(sqlite3.connect("", check_same_thread=False)) as seen:
             seen.execute("CREATE TABLE names (name BLOB PRIMARY KEY, owner BLOB) WITHOUT ROWID")
-            for names, origin in self._candidates():
+            for names, origin in _once_for_each_set(self._candidates()):
                 owner = os.fsencode(str(origin)) if isinstance(origin, FileOrigin) else None
                 for name in names:
                     key = (_below(name, DESCRIPTION) if isinstance(origin, _DATASETS) else name).encode(
@@ -280,6 +281,19 @@ class Inputs:
                 yield key, self._origin(root / key, key in nodes)
             else:
                 self._skip(root / key)
+
+
+def _once_for_each_set(
+    candidates: Iterator[tuple[list[str], _Origin]],
+) -> Iterator[tuple[list[str], _Origin]]:
+    """Any file of a multi-file OME-TIFF opens as all of them, so the first stands for the others."""
+    others: set[str] = set()
+    for names, origin in candidates:
+        if type(origin) is FileOrigin and not origin.location.bucket and origin.location.exists():
+            if origin.location.path in others:
+                continue
+            others.update(map(str, members(Path(origin.location.path))))
+        yield names, origin
 
 
 def _outermost(key: str, nodes: set[str]) -> str:

@@ -3,6 +3,7 @@
 import operator
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -11,6 +12,8 @@ import numpy as np
 from rec_dist.errors import InputError
 from rec_dist.jobs.decoding import ItemDecoder
 from rec_dist.jobs.recipe import PriorLike, load_prior
+from rec_dist.media import palette
+from rec_dist.media.array.write import layout
 from rec_dist.media.base import full_region
 from rec_dist.media.dataset.model import is_description
 from rec_dist.media.sinks import as_array
@@ -77,8 +80,13 @@ class Item:
     It can be pickled, so it can go to a data loader's processes or to Ray tasks.
     """
 
-    def __init__(self, coded: CodedItem, prior: Prior | None = None, preview: int = 0) -> None:
-        self._coded, self._prior, self._preview = coded, prior, preview
+    def __init__(
+        self, coded: CodedItem, prior: Prior | None = None, preview: int = 0, indices: bool = False
+    ) -> None:
+        self._coded, self._prior, self._preview, self._indices = coded, prior, preview, indices
+        stored = coded.header.metadata
+        self._shown = replace(stored, blobs={}) if indices else stored
+        """The metadata that decides what a reader is given."""
         self._tiles: dict[int, np.ndarray] = {}
         """The tiles used last, oldest first."""
         self.name: str = coded.name
@@ -86,13 +94,11 @@ class Item:
         self.bytes: int = coded.size
         self.psnr: float = coded.psnr
         self.metadata: Mapping[str, Any] = coded.header.metadata.fields
-        shape = (self._decoder.header if preview else coded.header).signal.shape
-        sample = self._as_array(np.zeros((1,) * len(shape), coded.header.signal.dtype))
-        self.shape: tuple[int, ...] = shape[: sample.ndim]
-        self.dtype: np.dtype = sample.dtype
-        self.chunks: tuple[int, ...] = (self._decoder.header if preview else coded.header).tile_shape[
-            : sample.ndim
-        ]
+        header = self._decoder.header if preview else coded.header
+        shape, dtype = layout(header.signal, self._shown, full_region(header.signal.shape))
+        self.shape: tuple[int, ...] = shape
+        self.dtype: np.dtype = dtype
+        self.chunks: tuple[int, ...] = layout(header.signal, self._shown, header.region(0))[0]
         """The shape of its tiles."""
         self.fill_values: tuple[float, ...] = coded.header.signal.fills
 
@@ -102,7 +108,18 @@ class Item:
 
     def preview(self, level: int) -> "Item":
         """An image at 1 / 2**level of its size, decoded from the coarse levels alone."""
-        return Item(self._coded, self._prior, level)
+        return Item(self._coded, self._prior, level, self._indices)
+
+    @property
+    def palette(self) -> np.ndarray | None:
+        """``[colours, 3 or 4]`` of uint8, if the item is an image that was coded as indices into these."""
+        return palette.stored(self._coded.header.metadata)
+
+    def indices(self) -> "Item":
+        """Such an image as its indices, and not as its colours."""
+        if self.palette is None:
+            raise InputError(f"{self._coded.label}: has no palette")
+        return Item(self._coded, self._prior, self._preview, True)
 
     def read(self) -> np.ndarray:
         """All of it."""
@@ -113,9 +130,11 @@ class Item:
         spans = [range(pick, pick + 1) if isinstance(pick, int) else pick for pick in picks]
         # With a step, the box round the picks is decoded, and thinned afterwards.
         box = tuple(slice(min(s[0], s[-1]), max(s[0], s[-1]) + 1) if s else slice(0, 0) for s in spans)
-        samples = self._decoder.read(full_region(self._decoder.header.signal.shape, box), self._tile)
+        # A palette's channels are there only once the indices have been looked up.
+        stored = 2 if "palette" in self._shown.blobs else len(box)
+        samples = self._decoder.read(full_region(self._decoder.header.signal.shape, box[:stored]), self._tile)
         thinned = tuple(0 if isinstance(pick, int) else slice(None, None, pick.step) for pick in picks)
-        return self._as_array(samples)[thinned]
+        return self._as_array(samples)[(slice(None),) * stored + box[stored:]][thinned]
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         if copy is False:
@@ -126,7 +145,7 @@ class Item:
         return self.shape[0]
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Item, (self._coded, self._prior, self._preview)
+        return Item, (self._coded, self._prior, self._preview, self._indices)
 
     def __repr__(self) -> str:
         return f"<Item {self.name!r}: {self.kind}, {self.shape}, {self.dtype}, {self.bytes:,} bytes>"
@@ -137,7 +156,7 @@ class Item:
         return ItemDecoder(self._coded, self._prior, self._preview)
 
     def _as_array(self, samples: np.ndarray) -> np.ndarray:
-        return as_array(samples, self._coded.header.signal, self._coded.header.metadata)
+        return as_array(samples, self._coded.header.signal, self._shown)
 
     def _tile(self, index: int) -> np.ndarray:
         tile = self._tiles.pop(index, None)

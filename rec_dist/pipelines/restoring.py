@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from rec_dist.errors import InputError, RecDistError
 from rec_dist.jobs.datasets import StoredDataset
 from rec_dist.jobs.decoding import ItemDecoder, TileWorker
 from rec_dist.jobs.exporting import Exported, Selection, export
+from rec_dist.media import streams
 from rec_dist.media.array.write import parts
 from rec_dist.media.base import first_line, full_region
 from rec_dist.media.dataset.model import Variable, Writer
@@ -71,11 +73,15 @@ def _decoding(wanted: Sequence[tuple[ItemDecoder, Region]], workers: Workers, sh
 
 
 def write_item(
-    decoder: ItemDecoder, selection: Selection, target: Location, workers: Workers, shown: bool
+    decoder: ItemDecoder, selection: Selection, target: Location | BinaryIO, workers: Workers, shown: bool
 ) -> Exported:
     region = selection.within(decoder)
     with _decoding([(decoder, region)], workers, shown) as tile:
-        return export(decoder, region, target, partial(tile, decoder))
+        if isinstance(target, Location):
+            return export(decoder, region, target, partial(tile, decoder))
+        header, read = decoder.header, partial(decoder.read, tile=partial(tile, decoder))
+        notes = streams.write(target, header.signal, header.metadata, read, header.tile_shape, region)
+        return Exported("standard output", notes)
 
 
 def write_dataset(

@@ -11,6 +11,7 @@ from pathlib import Path
 from rec_dist.errors import RecDistError
 from rec_dist.jobs.origins import FileOrigin
 from rec_dist.jobs.tasks import Opened
+from rec_dist.media.image.ome import members
 from rec_dist.records import Signal
 from rec_dist.storage.items import Tally
 
@@ -91,7 +92,7 @@ def coded_result(
     header = opened.header
     signal, size = header.signal, opened.overhead + tally.code_bytes
     notes = [*opened.notes, *opened.assignment.budget.notes, *_too_coarse(signal, tally)]
-    if nodes and (before := _file_bytes(origin)) and size > before:
+    if nodes and (before := _file_bytes(origin)) and size > before and not members(Path(str(origin))):
         notes.append(
             f"the result is larger than its source ({size:,} bytes for {before:,}); "
             "keep the source, or ask for a lower quality"

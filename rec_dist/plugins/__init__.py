@@ -4,12 +4,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rec_dist.plugins.pillow import register_pillow
     from rec_dist.plugins.xarray_backend import RecDistBackend
     from rec_dist.plugins.zarr_codec import RecCodec
 
-__all__ = ["RecCodec", "RecDistBackend"]
+__all__ = ["RecCodec", "RecDistBackend", "register_pillow"]
 
-_MODULES = {"RecCodec": "zarr_codec", "RecDistBackend": "xarray_backend"}
+_MODULES = {"RecCodec": "zarr_codec", "RecDistBackend": "xarray_backend", "register_pillow": "pillow"}
 
 
 def __getattr__(name: str) -> Any:

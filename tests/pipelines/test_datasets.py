@@ -189,7 +189,9 @@ def test_ome_zarr_keeps_its_documents_and_its_labels(version, tmp_path):
     round_trip("a.ome.zarr", "out", max_error=20)
     back = zarr.open_group("out/a.ome.zarr", mode="r")
     assert back.attrs.asdict() == root.attrs.asdict()
-    assert back["0"].metadata.to_dict() | {"compressor": 0} == root["0"].metadata.to_dict() | {"compressor": 0}
+    assert back["0"].metadata.to_dict() | {"compressor": 0} == root["0"].metadata.to_dict() | {
+        "compressor": 0
+    }
     assert 0 < np.abs(back["0"][:].astype(int) - pixels).max() <= 20
     assert np.array_equal(back["labels/cells/0"][:], pixels)
     assert (tmp_path / "out/a.ome.zarr/OME/METADATA.ome.xml").read_text() == "<OME/>"

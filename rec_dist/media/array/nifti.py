@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from rec_dist.errors import InputError, extra_module
+from rec_dist.media import carried
 from rec_dist.media.array.missing import packing
 from rec_dist.media.array.read import ArraySource
 from rec_dist.media.array.write import layout, parts, stored_packing
@@ -55,15 +56,16 @@ def write_nifti(
     path: Path, signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
 ) -> list[str]:
     nibabel, (shape, dtype) = extra_module("nibabel", "medical", path), layout(signal, metadata, region)
+    notes = carried.left_out(metadata)
     if "nifti" in metadata.blobs:
-        start, notes = unpack_blob(metadata.blobs["nifti"]), []
+        start = unpack_blob(metadata.blobs["nifti"])
         if shape != signal.shape:
             start = (
                 _cropped(_header(nibabel, start), shape, region) + start[_header(nibabel, start).sizeof_hdr :]
             )
     else:
         start, dtype = _new_header(nibabel, path, shape, dtype, metadata)
-        notes = ["the source was no NIfTI, so voxels are of size 1 and have no orientation"]
+        notes.append("the source was no NIfTI, so voxels are of size 1 and have no orientation")
     with replacing(path) as temporary:
         plain = temporary.with_suffix(".plain")
         try:

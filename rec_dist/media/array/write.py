@@ -1,4 +1,4 @@
-"""Write samples of any kind as ``.npy``, Zarr or multi-page TIFF, a tile at a time."""
+"""Write samples of any kind as ``.npy`` or Zarr, a tile at a time."""
 
 import json
 import math
@@ -10,6 +10,7 @@ import numpy as np
 
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.kinds import KINDS
+from rec_dist.media import carried, palette
 from rec_dist.media.array.missing import is_mark
 from rec_dist.media.base import Metadata, Reader, blocks, region_shape, replacing, unpack_blob
 from rec_dist.media.detect import is_zarr_array
@@ -21,6 +22,8 @@ _DTYPES = ["|b1", "|i1", *(f"{order}{kind}{size}" for order in "<>" for kind in 
 
 def as_array(samples: np.ndarray, signal: Signal, metadata: Metadata) -> np.ndarray:
     """Decoded samples as their owner had them: in their own dtype, and one channel without an axis."""
+    if "palette" in metadata.blobs:
+        return palette.colours(samples, metadata)
     if (
         KINDS[signal.kind].optional_channel_axis
         and signal.shape[-1] == 1
@@ -58,6 +61,8 @@ def layout(signal: Signal, metadata: Metadata, region: Region) -> tuple[tuple[in
     """The shape and dtype of ``region`` after ``as_array``."""
     shape = region_shape(region)
     sample = as_array(np.zeros((1,) * len(shape), signal.dtype), signal, metadata)
+    if "palette" in metadata.blobs:
+        return (*shape[:2], sample.shape[2]), sample.dtype
     return shape[: sample.ndim], sample.dtype
 
 
@@ -72,7 +77,7 @@ def parts(
     for part in blocks(region, block):
         samples = np.asarray(as_array(read(part), signal, metadata))
         place = [slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, region, strict=True)]
-        yield tuple(place[: samples.ndim]), samples
+        yield tuple(place[: 2 if "palette" in metadata.blobs else samples.ndim]), samples
 
 
 def fill(
@@ -85,12 +90,6 @@ def fill(
         mapped.flush()
 
 
-def _losing_attributes(metadata: Metadata, kept: str = "") -> list[str]:
-    homes = {"tiff": ".tif", "icc": ".png", "residues": ".cif"}
-    lost = [home for name, home in homes.items() if name in metadata.blobs and name != kept]
-    return [f"only the samples are written; {home} keeps the metadata too" for home in lost]
-
-
 def write_npy(
     path: Path, signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
 ) -> list[str]:
@@ -98,7 +97,7 @@ def write_npy(
     with replacing(path) as temporary:
         offset = np.lib.format.open_memmap(temporary, "w+", dtype, shape).offset
         fill(temporary, offset, shape, parts(signal, metadata, read, tile_shape, region))
-    return _losing_attributes(metadata)
+    return carried.left_out(metadata)
 
 
 def write_zarr(
@@ -112,7 +111,9 @@ def write_zarr(
         )
     shape, dtype = layout(signal, metadata, region)
     stored = stored_attributes(metadata, "zarr")
-    chunks = stored.get("chunks", tile_shape[: len(shape)])
+    chunks = stored.get(
+        "chunks", (*tile_shape[:2], 4) if "palette" in metadata.blobs else tile_shape[: len(shape)]
+    )
     with replacing(path) as temporary:
         array = zarr.create_array(
             zarr.storage.LocalStore(temporary),
@@ -126,32 +127,4 @@ def write_zarr(
         )
         for place, samples in parts(signal, metadata, read, tile_shape, region):
             array[place] = samples
-    return _losing_attributes(metadata)
-
-
-def write_tiff(
-    path: Path, signal: Signal, metadata: Metadata, read: Reader, tile_shape: tuple[int, ...], region: Region
-) -> list[str]:
-    import tifffile
-
-    shape, dtype = layout(signal, metadata, region)
-    if len(shape) < 2:
-        raise InputError(f"{path}: TIFF needs at least two axes; use .npy or .zarr")
-    tags = stored_attributes(metadata, "tiff")
-    axes = tags.get("metadata", {}).get("axes", "")
-    with replacing(path) as temporary:
-        offset, _ = tifffile.imwrite(  # type: ignore[misc]
-            temporary,
-            shape=shape,
-            dtype=dtype,
-            bigtiff=math.prod(shape) * dtype.itemsize > 2**31 and not tags.get("imagej"),
-            imagej=bool(tags.get("imagej")),
-            photometric="rgb" if tags.get("rgb") else "minisblack",
-            planarconfig="contig" if axes.endswith("S") else "separate" if axes.endswith("SYX") else None,
-            resolution=tags.get("resolution"),
-            resolutionunit=tags.get("unit"),
-            metadata=tags.get("metadata", {}),
-            returnoffset=True,
-        )
-        fill(temporary, offset, shape, parts(signal, metadata, read, tile_shape, region))
-    return _losing_attributes(metadata, "tiff")
+    return carried.left_out(metadata, [carried.ATTRIBUTES])

@@ -55,7 +55,7 @@ def test_zarr_keeps_its_attributes_and_layout(tmp_path, version):
     np.testing.assert_array_equal(after[:], values, strict=True)
     np.testing.assert_equal(after.metadata.to_dict(), before.metadata.to_dict())
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "b.zarr"]
-    assert ".zarr keeps" in copy(tmp_path / "a", tmp_path / "c.npy")[0]
+    assert "the attributes; .zarr has" in copy(tmp_path / "a", tmp_path / "c.npy")[0]
 
 
 def test_a_zarr_group_is_neither_read_nor_replaced(tmp_path):
