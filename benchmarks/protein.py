@@ -21,10 +21,13 @@ def measure(path: Path, options: argparse.Namespace) -> tuple[int, dict[str, lis
     """The number of atoms, and rows that hold sums over them."""
     with open_source(path) as source:
         coordinates = source.read(full_region(source.signal.shape))
+        b_factors = len(source.metadata.blobs.get("b_factors", b""))
     # As a bare array the file has its header and checksum, but no residues.
     ours = round_trips(coordinates, ({"rmsd": target, "kind": "protein"} for target in RMSDS), options)
     plain = [delta_quantisation(coordinates, target) for target in RMSDS]
-    whole = len(rec_dist.encode(path, rmsd=RMSDS[1], effort=options.effort, prior=options.prior))
+    whole = len(
+        rec_dist.encode(path, rmsd=RMSDS[1], effort=options.effort, prior=options.prior, metadata="none")
+    )
     rows: dict[str, list[float]] = {}
     for name, results in (("rec-dist", ours), ("Delta quantisation", plain)):
         rows[name] = [8 * coded.size for coded in results]
@@ -32,6 +35,7 @@ def measure(path: Path, options: argparse.Namespace) -> tuple[int, dict[str, lis
             1000 * len(coordinates) * rmsd(coordinates, each.decoded) for each in results
         ]
     rows["Sequence, chains and numbering"] = [8 * (whole - ours[1].size)] * len(RMSDS)
+    rows["B-factors"] = [8 * b_factors] * len(RMSDS)
     return len(coordinates), rows
 
 
