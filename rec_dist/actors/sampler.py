@@ -3,11 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from rec_dist.actors.bound import BoundLink
 from rec_dist.native.compilation import enable_compilation_cache
-from rec_dist.sampling.blocks.astar import PreparedBlocks
+from rec_dist.sampling.blocks.astar import Leaders, PreparedBlocks
 from rec_dist.sampling.poisson.search import Scan, Search
 
 
@@ -17,12 +15,11 @@ class Sampler:
 
     def scan(self, threads: Sequence[int], search: Search, bound: Any, number: int) -> Scan:
         """``bound`` is the `SharedBound` actor, which knows this search by its number."""
-
         return search.scan(threads, BoundLink(bound, number))
 
     def search_blocks(
-        self, threads: Sequence[int], search: PreparedBlocks
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        from rec_dist.sampling.blocks.scoring import search_thread  # Short scans do without JAX.
+        self, threads: Sequence[int], search: PreparedBlocks, bound: Any, number: int
+    ) -> Leaders:
+        from rec_dist.sampling.blocks.scoring import search_threads  # Short scans do without JAX.
 
-        return [search_thread(search, thread) for thread in threads]
+        return search_threads(search, threads, BoundLink(bound, number))

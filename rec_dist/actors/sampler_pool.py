@@ -8,11 +8,14 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
-from rec_dist.actors.bound import SharedBound
-from rec_dist.actors.cluster import connect, plan_workers, usable_cores, worker_options
+from rec_dist.actors.bound import Keys, SharedBound
+from rec_dist.actors.cluster import connect
+from rec_dist.actors.placement import even_share, worker_options
 from rec_dist.actors.sampler import Sampler
 from rec_dist.errors import InputError, RecDistError
-from rec_dist.sampling.blocks.astar import merge_threads, prepare_search
+from rec_dist.machine import usable_cores
+from rec_dist.sampling.blocks.astar import merge_leaders, prepare_search
+from rec_dist.sampling.blocks.stopping import stopping_floors
 from rec_dist.sampling.codes import Code, encode, parse_options
 from rec_dist.sampling.densities.distributions import Distribution
 from rec_dist.sampling.options import Keywords, Options
@@ -33,7 +36,7 @@ def _place(threads: int, actors: int | None, gpus_per_worker: float | None) -> t
 
     cluster = ray.cluster_resources()
     count = min(threads, actors or _ACTORS_PER_CORE * max(int(cluster.get("CPU", 0)), 1))
-    gpus_each = plan_workers(count, gpus_per_worker).gpus_per_worker
+    gpus_each = even_share(count, gpus_per_worker)
     if gpus_each:
         gpus = int(cluster.get("GPU", 0))
         count = max(min(count, gpus * int(1 / gpus_each) if gpus_each < 1 else int(gpus // gpus_each)), 1)
@@ -153,23 +156,32 @@ class SamplerPool:
                 waiting(list(answers.values()))
         return [answers[slot] for slot in range(len(runs))]
 
-    def _scan(self, search: Search) -> list[Scan]:
+    def _with_bound(
+        self, method: str, threads: int, search: Any, keys_of: Callable[[Any], Keys]
+    ) -> list[Any]:
+        """`_gather` for samplers that share a bound. ``keys_of`` gives the best keys in an answer."""
         import ray
 
         self._searches += 1
         number = self._searches
 
-        def remind(scans: list[Scan]) -> None:  # A finished sampler cannot tell a restarted bound actor.
-            if keys := [scan.best.key for scan in scans if scan.best]:
-                self._bound.offer.remote(number, min(keys))
+        def remind(answers: list[Any]) -> None:  # A finished sampler cannot tell a restarted bound actor.
+            if answers:
+                self._bound.offer.remote(number, np.min([keys_of(answer) for answer in answers], axis=0))
 
         opening = self._bound.offer.remote(number, math.inf).future()
         try:
-            scans = self._gather("scan", len(search.rates), (search, self._bound, number), remind)
+            answers = self._gather(method, threads, (search, self._bound, number), remind)
         finally:
             self._bound.offer.remote(number, -math.inf)  # After an error or Ctrl-C this stops the others.
         if opening.done() and isinstance(opening.exception(), ray.exceptions.ActorDiedError):
             self._bound = self._start_bound()
+        return answers
+
+    def _scan(self, search: Search) -> list[Scan]:
+        scans = self._with_bound(
+            "scan", len(search.rates), search, lambda scan: scan.best.key if scan.best else math.inf
+        )
         self.scored += sum(scan.scored for scan in scans)
         return scans
 
@@ -225,6 +237,9 @@ class SamplerPool:
             quadratic, linear, bits, seed, stream, self.threads if threads is None else threads
         )
         with self._in_use():
-            runs = self._gather("search_blocks", search.threads, (search,))
-            self.scored = len(search.weights) << search.bits
-        return merge_threads([result for run in runs for result in run])
+            if stopping_floors(search) is None:  # No sampler will ask for the bound.
+                found = self._gather("search_blocks", search.threads, (search, None, 0))
+            else:
+                found = self._with_bound("search_blocks", search.threads, search, lambda own: own.scores)
+            self.scored = sum(own.scored for own in found)
+        return merge_leaders(found)

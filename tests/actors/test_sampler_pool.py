@@ -12,6 +12,8 @@ from rec_dist.actors import SamplerPool
 from rec_dist.actors.bound import BoundLink
 from rec_dist.errors import InputError
 from rec_dist.sampling import Gaussian, decode_sample, encode_sample, encode_samples, search_blocks
+from rec_dist.sampling.blocks.astar import prepare_search
+from rec_dist.sampling.blocks.scoring import search_threads
 
 STANDARD = Gaussian(0, 1)
 TARGET = Gaussian(0.3, 2**-19)
@@ -66,6 +68,23 @@ def test_the_pool_gives_the_in_process_blocks(pool):
     for bits, threads in ((20, None), (10, 1), (10, 7)):
         expected = search_blocks(quadratic, linear, bits, 1, 2, threads or 3)
         assert np.array_equal(pool.search_blocks(quadratic, linear, bits, 1, 2, threads), expected)
+
+
+def test_block_threads_share_their_best_scores(pool):
+    mean = np.random.default_rng(0).normal(0, 0.5, (1000, 2))
+    blocks = np.full(mean.shape, 400.0**2 - 1), mean * 400**2, 20, 1, 2
+    assert np.array_equal(pool.search_blocks(*blocks, 2), search_blocks(*blocks, 2))
+    search = prepare_search(*blocks, 2)
+    assert pool.scored < 0.95 * sum(search_threads(search, [thread]).scored for thread in (0, 1))
+
+
+def test_a_link_shares_each_blocks_key(pool):
+    pool._searches += 1
+    first, second = (BoundLink(pool._bound, pool._searches) for _ in range(2))
+    keys, deadline = np.array([[1.0, 5.0], [4.0, 2.0]]), time.monotonic() + 60
+    while not np.array_equal([first(keys[0]), second(keys[1])], [[1, 2], [1, 2]]):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def test_a_link_never_waits_and_hears_of_anothers_bound(pool):

@@ -11,6 +11,7 @@ Decoding needs NumPy only.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,9 +85,18 @@ def prepare_search(
     return PreparedBlocks(weights, int(bits), int(seed), int(stream), min(int(threads), 1 << int(bits)))
 
 
-def merge_threads(results: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Each block's winning row, from every thread's ``(scores, rows)`` in the order of the threads."""
-    scores, rows = (np.stack(part) for part in zip(*results, strict=True))
+class Leaders(NamedTuple):
+    """What some threads have found: each block's lowest ``log arrival time - log ratio``, and its row."""
+
+    scores: np.ndarray
+    rows: np.ndarray
+    scored: int
+    """The candidates that were looked at, over all blocks."""
+
+
+def merge_leaders(results: Sequence[Leaders]) -> np.ndarray:
+    """Each block's winning row. The results are in the order of their threads."""
+    scores, rows = np.stack([found.scores for found in results]), np.stack([found.rows for found in results])
     return rows[scores.argmin(axis=0), np.arange(rows.shape[1])]
 
 
@@ -98,14 +108,15 @@ def search_blocks(
     The log density ratio of a standard normal candidate ``c`` is ``sum(linear * c - quadratic * c² / 2)``,
     both ``[blocks, d]`` and padded with zeros. For a target ``N(mean, std²)`` that is
     ``quadratic = 1 / std² - 1`` and ``linear = mean / std²``. ``threads`` superposed Poisson processes
-    share the candidates; here they run one after another.
+    share the candidates; here they take turns. A block is dropped once no later arrival can win, which
+    changes no result.
 
     The table is cached by seed, so keep the seed and vary ``stream`` from call to call.
     """
-    from rec_dist.sampling.blocks.scoring import search_thread  # Decoding must not import JAX.
+    from rec_dist.sampling.blocks.scoring import search_threads  # Decoding must not import JAX.
 
     search = prepare_search(quadratic, linear, bits, seed, stream, threads)
-    return merge_threads([search_thread(search, thread) for thread in range(search.threads)])
+    return search_threads(search, range(search.threads)).rows
 
 
 def block_samples(indices: np.ndarray, d: int, bits: int, seed: int, stream: int) -> np.ndarray:
