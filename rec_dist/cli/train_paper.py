@@ -15,7 +15,7 @@ if TYPE_CHECKING:  # It loads NumPy, which --help should not wait for.
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
-        "paper preset", "A paper prior codes at the one rate it was trained for."
+        "paper preset", "A paper prior codes at the one rate it was trained for. It resumes likewise."
     )
     group.add_argument(
         "--config", metavar="NAME", help=f"{', '.join(CONFIGS)} or a TOML file (default: small)"
@@ -67,7 +67,10 @@ def train(options: argparse.Namespace, files: list[Path]) -> "Prior":
         def report(done: Round) -> None:
             figures = f"KL {done.kl_bits_per_position:.3f} bits, MSE {done.mean_squared_error:.2e}"
             bar.set_postfix_str(figures, refresh=False)
-            bar.update()
+            bar.update(done.number - bar.n)
 
         cluster = options.workers, options.address, options.gpus_per_worker
-        return train_paper(items, config, options.bpp, options.seed, *cluster, report)
+        checkpoint = Path(f"{options.output}.checkpoint")
+        prior = train_paper(items, config, options.bpp, options.seed, *cluster, report, checkpoint)
+    checkpoint.unlink(missing_ok=True)
+    return prior

@@ -209,7 +209,9 @@ def encode_tiles(
         if too_large or (goal.max_squared_error is not None and squared_error > goal.max_squared_error):
             raise other_rate(prior)
         results.append(
-            EncodedTile(code, squared_error, float(np.abs(errors).max()), int(np.isfinite(values).sum()))
+            EncodedTile(
+                code, squared_error, float(np.abs(errors).max()), int(exact.valid(values, signal).sum())
+            )
         )
     return results
 

@@ -11,7 +11,9 @@ from support.paper import TINY, smooth_pictures
 from rec_dist.actors.trainers import shard_group
 from rec_dist.cli.main import main
 from rec_dist.codec.paper.format.config import CONFIGS
+from rec_dist.codec.paper.training.loop import share_items
 from rec_dist.errors import InputError
+from rec_dist.pipelines import train_paper as pipeline
 from rec_dist.pipelines.train_paper import read_items, train_paper
 
 
@@ -30,6 +32,50 @@ def test_two_workers_train_the_prior_that_one_does(ray_cluster):
     for name, array in one.arrays.items():
         tolerance = 20 if name.endswith("kl_units") else 1e-3 if array.dtype == np.float16 else 1e-4
         np.testing.assert_allclose(two.arrays[name], array, atol=tolerance, err_msg=name)
+
+
+def test_a_stopped_run_goes_on_to_the_same_prior_with_other_shards(tmp_path, monkeypatch):
+    config, checkpoint, rounds = replace(TINY, rounds=5), tmp_path / "checkpoint", []
+    items = smooth_pictures(config.items).astype(np.float32) / 255 - 0.5
+    whole = train_paper(items, config, 2.0, workers=0)
+
+    def stop(done):
+        if done.number == 3:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(pipeline, "_SECONDS_BETWEEN_CHECKPOINTS", 0)
+    monkeypatch.setattr(pipeline, "_CHECKPOINTS_SHARE_OF_TIME", np.inf)
+    with pytest.raises(KeyboardInterrupt):
+        train_paper(items, config, 2.0, workers=0, report=stop, checkpoint=checkpoint)
+    stopped = checkpoint.read_bytes()
+    for other, cause in (
+        ((items[::-1], config, 2.0), "other data"),
+        ((items, config, 1.0), "other bits_per"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            train_paper(*other, workers=0, checkpoint=checkpoint)
+    resumed = train_paper(items, config, 2.0, workers=0, report=rounds.append, checkpoint=checkpoint)
+    assert [done.number for done in rounds] == [4, 5] and resumed.digest == whole.digest
+
+    checkpoint.write_bytes(stopped)
+    monkeypatch.setattr(pipeline, "share_items", lambda config, _: share_items(config, 2))
+    for _ in range(2):  # The second time from the last round, as two shards saved it.
+        shared = train_paper(items, config, 2.0, workers=0, checkpoint=checkpoint)
+        np.testing.assert_allclose(shared.arrays["patch.mean"], whole.arrays["patch.mean"], atol=1e-4)
+
+
+@pytest.mark.parametrize("rate", ["transform_learning_rate", "upsampler_learning_rate"])
+def test_the_matrices_and_the_upsampler_learn(rate):
+    """Each lowers the objective at a fixed β, against a run in which it stays as it began."""
+    items = smooth_pictures(TINY.items).astype(np.float32) / 255 - 0.5
+    items += np.random.default_rng(0).normal(0, 0.1, (len(items), 4, 4, 1)).repeat(4, 1).repeat(4, 2)
+    objectives = []
+    for value in (2e-3, 1e-12):
+        config, rounds = replace(TINY, beta_step=1e-9, **{rate: value}), []
+        train_paper(items, config, 2.0, workers=0, report=rounds.append)
+        kl_nats = rounds[-1].kl_bits_per_position * 16 * 16 * np.log(2)
+        objectives.append(rounds[-1].mean_squared_error + config.initial_beta * kl_nats)
+    assert objectives[0] < 0.95 * objectives[1]
 
 
 def test_there_is_a_worker_for_each_gpu_and_its_errors_stay_one_line(ray_cluster):

@@ -6,7 +6,7 @@ channel of audio, and otherwise one.
 
 import numpy as np
 
-from rec_dist.codec.common.exact import to_samples
+from rec_dist.codec.common.exact import to_samples, valid
 from rec_dist.codec.paper.format.config import PaperConfig
 from rec_dist.errors import InputError
 from rec_dist.records import Signal
@@ -34,11 +34,14 @@ def centre_of(samples: np.ndarray, signal: Signal) -> np.ndarray:
     """What is taken off first: a protein's middle in whole ångström, and nothing from other kinds."""
     if signal.kind != "protein":
         return np.zeros(0, np.int64)
-    return np.rint(np.clip(np.nan_to_num(samples.astype(np.float64).mean(0)), -32768, 32767)).astype(np.int64)
+    present = valid(samples, signal)
+    middle = np.sum(samples, 0, np.float64, where=present) / np.maximum(present.sum(0), 1)
+    return np.rint(np.clip(middle, -32768, 32767)).astype(np.int64)
 
 
 def to_planes(samples: np.ndarray, signal: Signal) -> np.ndarray:
-    values = samples.astype(np.float32)
+    """What is not data, such as a fill value, becomes NaN."""
+    values = np.where(valid(samples, signal), samples.astype(np.float32), np.float32("nan"))
     if signal.kind == "audio":
         return values.T[..., None] * np.float32(2 / signal.peak)
     if signal.kind == "protein":

@@ -4,7 +4,7 @@ This is section 6.2.1 of the thesis.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,34 +53,65 @@ def steer_beta(beta: float, kl: float, budget: float, config: PaperConfig) -> fl
     return beta / (1 + config.beta_step) if kl < budget * (1 - config.budget_tolerance) else beta
 
 
-def train(
-    call: CallShards, config: PaperConfig, bits_per_position: float, report: Callable[[Round], None]
-) -> PaperModel:
-    network = Network(config, config.whole)
-    positions = math.prod(config.extent(config.whole))
-    priors, beta = initial_priors(network), config.initial_beta
-    batches = list(range(count_batches(config))) * config.steps_per_round
-    for number in range(1, config.rounds + 1):
-        shards = len(call("begin_round", priors, beta))
-        pace = float(np.interp(number / config.rounds, [0.5, 1], [1, config.final_pace]))
-        if shards == 1:
-            call("run_alone", batches, pace)
-        else:
-            _run_together(call, batches, pace)
-        levels, errors = zip(*call("statistics"), strict=True)
-        statistics = {name: merge_statistics([level[name] for level in levels]) for name in priors}
-        priors = {name: update_prior(sums) for name, sums in statistics.items()}
-        kl_nats = sum(
-            rows * mean_kl_nats(statistics[name], *priors[name]).sum()
-            for name, (rows, _) in network.shapes.items()
+class Training:
+    """A run over the shards that ``call`` reaches. Between rounds it can be saved, and go on elsewhere."""
+
+    def __init__(self, call: CallShards, config: PaperConfig, bits_per_position: float) -> None:
+        self._call, self._config, self._budget = call, config, bits_per_position
+        self._network = Network(config, config.whole)
+        self._positions = math.prod(config.extent(config.whole))
+        self._priors, self._beta = initial_priors(self._network), config.initial_beta
+        self.rounds = 0
+
+    def _gather(self) -> tuple[dict[str, Statistics], float]:
+        """Each level's statistics, and the summed distortion."""
+        levels, errors = zip(*self._call("statistics"), strict=True)
+        return {name: merge_statistics([level[name] for level in levels]) for name in self._priors}, sum(
+            errors
         )
-        rate = float(kl_nats) / math.log(2) / positions
-        if not math.isfinite(rate + sum(errors)):
-            raise RecDistError(f"training diverged in round {number}: lower the learning rates")
-        report(Round(number, rate, sum(errors) / config.items, beta))
-        beta = steer_beta(beta, rate, bits_per_position, config)
-    planned = _levels_within(network, statistics, priors, bits_per_position * positions)
-    return PaperModel(config, call("shared")[0], planned, beta)
+
+    def advance(self, progress: float) -> Round:
+        """One round. ``progress`` runs from 0 to 1 over the run, and sets the learning rates."""
+        config = self._config
+        batches = list(range(count_batches(config))) * config.steps_per_round
+        shards = len(self._call("begin_round", self._priors, self._beta))
+        pace = float(np.interp(progress, [0.5, 1], [1, config.final_pace]))
+        if shards == 1:
+            self._call("run_alone", batches, pace)
+        else:
+            _run_together(self._call, batches, pace)
+        statistics, error = self._gather()
+        self._priors = {name: update_prior(sums) for name, sums in statistics.items()}
+        kl_nats = sum(
+            rows * mean_kl_nats(statistics[name], *self._priors[name]).sum()
+            for name, (rows, _) in self._network.shapes.items()
+        )
+        rate = float(kl_nats) / math.log(2) / self._positions
+        self.rounds += 1
+        if not math.isfinite(rate + error):
+            raise RecDistError(f"training diverged in round {self.rounds}: lower the learning rates")
+        done = Round(self.rounds, rate, error / config.items, self._beta)
+        self._beta = steer_beta(self._beta, rate, self._budget, config)
+        return done
+
+    def model(self) -> PaperModel:
+        planned = _levels_within(
+            self._network, self._gather()[0], self._priors, self._budget * self._positions
+        )
+        return PaperModel(self._config, self._call("shared")[0], planned, self._beta)
+
+    def save(self) -> dict[str, np.ndarray]:
+        """All that `restore` needs, with the items in their own order, whatever the number of shards."""
+        shared, of_items = zip(*self._call("save"), strict=True)
+        order = np.argsort(np.concatenate([own["number"] for own in of_items]))
+        saved = {name: np.concatenate([own[name] for own in of_items])[order] for name in of_items[0]}
+        saved |= {f"prior.{name}": np.stack(prior) for name, prior in self._priors.items()}
+        return {**saved, **shared[0], "rounds": np.array([self.rounds]), "beta": np.array([self._beta])}
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        self._call("restore", saved)
+        self._priors = {name: (saved[f"prior.{name}"][0], saved[f"prior.{name}"][1]) for name in self._priors}
+        self.rounds, self._beta = int(saved["rounds"][0]), float(saved["beta"][0])
 
 
 def _run_together(call: CallShards, batches: list[int], pace: float) -> None:

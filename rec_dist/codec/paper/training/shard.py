@@ -1,6 +1,6 @@
 """One worker's share of the training items, with their posteriors and its copy of the shared networks."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -20,7 +20,11 @@ Priors = dict[str, tuple[np.ndarray, np.ndarray]]
 
 _ADAM = optax.scale_by_adam(b2=0.99, eps=1e-12)
 _WEIGHT_SPREAD, _POSITIONAL_SPREAD, _POSTERIOR_SPREAD = 0.25, 0.5, 0.2
+"""The first priors' standard deviations, for a weight in units of its initial bound; and the first
+posteriors', in units of those. The network starts near the offset, and its noise drowns no gradient."""
 _OFFSET_RATE = 0.03
+"""Stands in for a prior's standard deviation, in initial bounds. The offset moves with every batch, and an
+item's posterior only with its own, so it must move more slowly."""
 
 
 def initial_priors(network: Network) -> Priors:
@@ -54,6 +58,18 @@ def shared_step(config: PaperConfig, shared: Shared, moments: Any, gradient: Sha
     }, moments
 
 
+def _learned(state: Fit) -> Any:
+    """What changes in a batch from step to step: its posteriors, and Adam's moments of them."""
+    return {name: latent[:2] for name, latent in state.latents.items()}, state.moments.mu, state.moments.nu
+
+
+def _named(prefix: str, tree: Any) -> dict[str, np.ndarray]:
+    return {
+        prefix + jax.tree_util.keystr(path): np.asarray(leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
 class PaperShard:
     """Every shard applies the same summed gradients, so their copies of the networks stay equal."""
 
@@ -77,6 +93,7 @@ class PaperShard:
                 }
                 self._targets[batch] = jax.device_put(cut_patches(parts[batch], config.patch))
                 self._states[batch] = start_fit(latents, numbers + (seed << 32))
+        self._numbers = batches
         self._errors: dict[int, jax.Array] = {}
 
     def begin_round(self, priors: Priors, beta: float) -> None:
@@ -118,6 +135,34 @@ class PaperShard:
 
     def shared(self) -> Shared:
         return jax.device_get(self._shared)
+
+    def save(self) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """The arrays that every shard has alike, and those whose first axis counts this shard's items."""
+        batches = []
+        for batch, state in self._states.items():
+            numbers = self._numbers[batch]
+            steps = np.full(len(numbers), state.moments.count)
+            batches.append({"number": numbers, "steps": steps, **_named("item", _learned(state))})
+        of_items = {name: np.concatenate([own[name] for own in batches]) for name in batches[0]}
+        return _named("shared", (self._shared, self._moments)), of_items
+
+    def restore(self, saved: Mapping[str, np.ndarray]) -> None:
+        """From the arrays of all shards together."""
+
+        def filled(prefix: str, like: Any, rows: Any) -> Any:
+            leaves = [saved[name][rows] for name in _named(prefix, like)]
+            return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+        self._shared, self._moments = filled("shared", (self._shared, self._moments), ...)
+        for batch, state in self._states.items():
+            numbers = self._numbers[batch]
+            posteriors, first, second = filled("item", _learned(state), numbers)
+            latents = {
+                name: state.latents[name]._replace(mean=mean, log_std=log_std)
+                for name, (mean, log_std) in posteriors.items()
+            }
+            moments = state.moments._replace(count=saved["steps"][numbers[0]], mu=first, nu=second)
+            self._states[batch] = Fit(latents, moments, state.key)
 
     def _step(self, batch: int, pace: float) -> Shared:
         self._states[batch], self._errors[batch], gradient = posterior_step(
