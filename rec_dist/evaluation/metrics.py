@@ -1,10 +1,13 @@
 """Measure errors, and compare rate-distortion curves."""
 
+import io
 import math
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
+
+SSIMULACRA2_LEAST_SIDE = 8
 
 
 def errors(original: np.ndarray, decoded: np.ndarray) -> np.ndarray:
@@ -23,6 +26,17 @@ def psnr(original: np.ndarray, decoded: np.ndarray, peak: float) -> float:
 def rmsd(original: np.ndarray, decoded: np.ndarray) -> float:
     """Of ``[atoms, 3]``, as they stand, without superposition."""
     return math.sqrt(np.sum(np.square(errors(original, decoded))) / len(original))
+
+
+def ssimulacra2(original: np.ndarray, decoded: np.ndarray) -> float:
+    """Of uint8 sRGB or grey ``[height, width, channels]``; 100 is exact. Needs the ``perceptual`` extra."""
+    from PIL import Image
+    from ssimulacra2 import compute_ssimulacra2
+
+    files = io.BytesIO(), io.BytesIO()
+    for pixels, file in zip((original, decoded), files, strict=True):
+        Image.fromarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels).save(file, "PPM")
+    return float(compute_ssimulacra2(*files))
 
 
 def frontier(rates: ArrayLike, qualities: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

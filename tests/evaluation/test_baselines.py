@@ -2,9 +2,11 @@ import math
 
 import numpy as np
 import pytest
+from support.clips import moving_clip
 from support.media import helix, noise, smooth
 
 from rec_dist.evaluation.baselines import usual as baselines
+from rec_dist.evaluation.baselines.video import CRFS, video_baseline
 from rec_dist.evaluation.metrics import bd_rate, errors, psnr, quality_at, rmsd
 
 RATES = np.array([0.1, 0.2, 0.4, 0.8, 1.6])
@@ -28,7 +30,14 @@ def test_psnr_counts_finite_samples_and_does_not_wrap():
 
 
 @pytest.mark.parametrize(
-    ("codec", "low", "high"), [(baselines.avif, 20, 80), (baselines.webp, 20, 90), (baselines.jpeg2000, 1, 4)]
+    ("codec", "low", "high"),
+    [
+        (baselines.avif, 20, 80),
+        (baselines.usual_avif, 20, 80),
+        (baselines.webp, 20, 90),
+        (baselines.jpeg2000, 1, 4),
+        (baselines.jpeg_xl, 6, 0.5),
+    ],
 )
 @pytest.mark.parametrize("channels", [1, 3])
 def test_image_codecs_trade_size_for_quality(codec, low, high, channels):
@@ -36,6 +45,14 @@ def test_image_codecs_trade_size_for_quality(codec, low, high, channels):
     small, large = codec(pixels, low), codec(pixels, high)
     assert small.size < large.size
     assert 15 < psnr(pixels, small.decoded, 255) < psnr(pixels, large.decoded, 255)
+
+
+def test_svt_av1_trades_size_for_quality_and_prints_nothing(capfd):
+    clip = moving_clip(5, 45, 70)
+    fine, coarse = (video_baseline("SVT-AV1", clip, CRFS["SVT-AV1"][end]) for end in (0, -1))
+    assert coarse.size < fine.size
+    assert psnr(clip, fine.decoded, 255) > max(psnr(clip, coarse.decoded, 255) + 3, 30)
+    assert capfd.readouterr() == ("", "")
 
 
 @pytest.mark.parametrize("codec", [baselines.mp3, baselines.opus])

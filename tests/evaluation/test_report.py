@@ -55,7 +55,34 @@ def test_the_page_shows_what_was_really_coded(report):
         coded = rec_dist.encode(PHOTO, quality=quality, effort="fast")
         np.testing.assert_array_equal(shown, rec_dist.decode(coded))
         assert {f"{len(coded):,}", f"{psnr(PHOTO, shown, 255):.2f}"} <= set(page.texts)
-    assert {"AVIF", "JPEG 2000", "WebP", "Where the bits went"} <= set(page.texts)
+    assert {"AVIF", "JPEG 2000", "JPEG XL", "WebP", "Where the bits went"} <= set(page.texts)
+
+
+def test_the_page_has_the_perceptual_score_of_what_it_shows(report, tmp_path):
+    reference = pytest.importorskip("ssimulacra2").compute_ssimulacra2
+    page = Page(report.read_text())
+    assert {"BD-rate in SSIMULACRA 2", "AVIF, default tuning"} <= set(page.texts)
+    for shown in page.pictures("Decoded"):
+        Image.fromarray(shown).save(tmp_path / "shown.png")
+        assert f"{reference(report.parent / NAME, tmp_path / 'shown.png'):.1f}" in page.texts
+
+
+@pytest.mark.parametrize(("channels", "cause"), [(3, "install rec-dist[perceptual]"), (4, "no alpha")])
+def test_a_picture_without_the_perceptual_score_says_why(channels, cause, monkeypatch):
+    monkeypatch.setattr("rec_dist.evaluation.report.study.find_spec", lambda _: None)
+    picture = np.dstack([PHOTO, PHOTO])[:16, :16, :channels]
+    found = study(take_excerpt(open_source(picture), "a picture"), [50], {"effort": "fast"})
+    assert list(found.curves) == ["PSNR"] and any(cause in note for note in found.notes)
+    assert "JPEG XL" in found.curves["PSNR"]
+
+
+def test_fill_values_count_in_no_error_and_no_range():
+    depths = (100 * smooth((24, 24))).astype(np.int16)
+    masked = np.ma.MaskedArray(depths, np.tri(24, k=-12, dtype=bool), fill_value=-32768)
+    found = study(take_excerpt(open_source(masked), "a map"), [30], {"effort": "fast"})
+    present = masked.compressed().astype(float)
+    error = np.mean((found.trials[0].decoded[~masked.mask] - present) ** 2)
+    assert found.trials[0].psnr == pytest.approx(10 * np.log10(np.ptp(present) ** 2 / error))
 
 
 def test_names_stay_text_and_nothing_is_fetched(report):
@@ -91,8 +118,8 @@ def test_every_other_kind_has_its_usual_codecs(tmp_path):
     text = (tmp_path / "report.html").read_text()
     compared = re.findall(r"<td>([^<]+)</td><td>(?:[-+][\d.]+%|no overlap)</td></tr>", text)
     assert compared == [
-        *("MP3", "Opus", "x264", "x265", "Delta quantisation"),
-        *("SZ3", "ZFP", "SZ3", "ZFP", "JPEG 2000"),
+        *("MP3", "Opus", "x264", "x265", "SVT-AV1", "Delta quantisation"),
+        *("SZ3", "ZFP", "SZ3", "ZFP", "JPEG 2000", "JPEG XL"),
     ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 AVIF_QUALITIES = (0, 8, 18, 30, 42, 54, 66, 78, 88)
 WEBP_QUALITIES = (0, 5, 15, 35, 60, 80, 90, 97)
 JPEG2000_BPP = (0.06, 0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+JPEG_XL_DISTANCES = (20, 12, 7, 4, 2.3, 1.3, 0.7, 0.35)
 MP3_KBPS = (8, 16, 24, 32, 48, 64, 96, 128)
 OPUS_KBPS = (6, 11, 16, 22, 32, 48, 64, 96)
 
@@ -24,6 +25,21 @@ class Coded(NamedTuple):
     size: int
     """In bytes."""
     decoded: np.ndarray
+
+
+def usual_avif(pixels: np.ndarray, quality: float) -> Coded:
+    """Of uint8 ``[height, width, channels]``: speed 6, with the library's own tuning and chroma."""
+    return _with_pillow(pixels, "AVIF", quality=int(quality), speed=6, max_threads=1)
+
+
+def jpeg_xl(pixels: np.ndarray, distance: float) -> Coded:
+    """Of uint8 or uint16 ``[height, width, channels]``: effort 7, on one thread, as a bare codestream."""
+    import imagecodecs
+
+    plain = np.ascontiguousarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+    options = {"effort": 7, "lossless": False, "usecontainer": False, "planar": False, "numthreads": 1}
+    data = imagecodecs.jpegxl_encode(plain, distance=distance, **options)  # type: ignore[arg-type]
+    return Coded(len(data), imagecodecs.jpegxl_decode(data, numthreads=1).reshape(pixels.shape))
 
 
 def avif(pixels: np.ndarray, quality: float) -> Coded:

@@ -1,5 +1,6 @@
-"""x264 and x265 at their medium presets, tuned for PSNR, on 8-bit 4:2:0."""
+"""x264 and x265 at their medium presets and SVT-AV1 at preset 4, all tuned for PSNR, on 8-bit 4:2:0."""
 
+import os
 from collections.abc import Sequence
 from fractions import Fraction
 
@@ -10,10 +11,18 @@ from rec_dist.evaluation.baselines.usual import Coded
 from rec_dist.media.video.colour import LIMITED, UNSPECIFIED, Colour, frame_to_rgb, reformat, rgb_to_frame
 
 VIDEO_CRFS = (17, 22, 27, 32, 37, 42)
+CRFS = {"x264": VIDEO_CRFS, "x265": VIDEO_CRFS, "SVT-AV1": (18, 28, 38, 48, 56, 63)}
+"""Each codec's settings for about the same range of quality."""
 
+_MEDIUM = {"preset": "medium", "tune": "psnr"}
 _CODECS = {
-    "x264": ("libx264", "h264", {}),
-    "x265": ("libx265", "hevc", {"x265-params": "log-level=none:info=0:pools=none:frame-threads=1"}),
+    "x264": ("libx264", "h264", _MEDIUM),
+    "x265": (
+        "libx265",
+        "hevc",
+        {**_MEDIUM, "x265-params": "log-level=none:info=0:pools=none:frame-threads=1"},
+    ),
+    "SVT-AV1": ("libsvtav1", "libdav1d", {"preset": "4", "svtav1-params": "tune=1:lp=1:keyint=250"}),
 }
 
 
@@ -35,11 +44,12 @@ def code_frames(name: str, frames: Sequence[av.VideoFrame], crf: float) -> Coded
     The size is that of the bare stream: no container, and not the encoder's 600-byte note of its settings.
     """
     encoder_name, decoder_name, options = _CODECS[name]
+    os.environ.setdefault("SVT_LOG", "1")  # Errors only. It has no option for this.
     encoder = av.CodecContext.create(encoder_name, "w")
     assert isinstance(encoder, av.VideoCodecContext)
     encoder.width, encoder.height, encoder.pix_fmt = frames[0].width, frames[0].height, "yuv420p"
     encoder.framerate, encoder.time_base, encoder.thread_count = Fraction(25), Fraction(1, 25), 1
-    encoder.options = {"preset": "medium", "tune": "psnr", "crf": str(crf), **options}
+    encoder.options = {"crf": str(crf), **options}
     colour = Colour.of(frames[0])
     colour.label(encoder)
     packets = []

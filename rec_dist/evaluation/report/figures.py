@@ -3,6 +3,7 @@
 import io
 import math
 from dataclasses import dataclass
+from itertools import cycle
 
 import matplotlib
 import numpy as np
@@ -16,7 +17,7 @@ from rec_dist.evaluation.report.study import Excerpt, Study, Trial
 from rec_dist.records import LEVELS
 
 _OURS = "#c2410c"
-_OTHERS = (("#2563eb", "s"), ("#0f766e", "^"), ("#6b7280", "D"))
+_OTHERS = (("#2563eb", "s"), ("#0f766e", "^"), ("#6b7280", "D"), ("#7e22ce", "v"), ("#60a5fa", "P"))
 _HEAT = "magma"
 _SPECTRUM_RANGE_DB = 90  # About the range of 16-bit sound.
 _LONGEST_BOND_ANGSTROM = 4.5  # Consecutive Cα atoms lie 3.8 apart.
@@ -35,18 +36,17 @@ def rmsd_of(psnr: float | np.ndarray, peak: float) -> float | np.ndarray:
     return math.sqrt(3) * peak * 10 ** (-psnr / 20)
 
 
-def curves(study: Study) -> Panel:
+def curves(study: Study, metric: str) -> Panel:
     excerpt = study.excerpt
     figure, axes = _plot(6.4, 4.2)
-    ours = [excerpt.rate(trial.size) for trial in study.trials], [trial.psnr for trial in study.trials]
     protein = excerpt.signal.kind == "protein"
-    lines = zip([("rec-dist", ours), *study.baselines.items()], [(_OURS, "o"), *_OTHERS], strict=False)
+    lines = zip(study.curves[metric].items(), cycle([(_OURS, "o"), *_OTHERS]))
     for order, ((name, curve), (colour, marker)) in enumerate(lines):
-        rates, psnrs = frontier(*curve)
-        heights = rmsd_of(psnrs, excerpt.signal.peak) if protein else psnrs
+        rates, scores = frontier(*curve)
+        heights = rmsd_of(scores, excerpt.signal.peak) if protein else scores
         width = 1.2 if order else 2.4
         axes.plot(rates, heights, marker=marker, ms=4, color=colour, label=name, lw=width, zorder=9 - order)
-    axes.set(xlabel=excerpt.rate_unit, ylabel="RMSD, Å" if protein else "PSNR, dB")
+    axes.set(xlabel=excerpt.rate_unit, ylabel="RMSD, Å" if protein else metric + ", dB" * (metric == "PSNR"))
     if any(np.size(line.get_xdata()) for line in axes.lines):  # Exact copies have no place on the plot.
         axes.set(**{"yscale" if protein else "xscale": "log"})
         logarithmic = axes.yaxis if protein else axes.xaxis
@@ -55,7 +55,7 @@ def curves(study: Study) -> Panel:
         logarithmic.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.25)
     axes.legend(frameon=False)
-    return _drawn("Rate and distortion", figure, "svg")
+    return _drawn("Rate and distortion" if metric == "PSNR" else f"Rate and {metric}", figure, "svg")
 
 
 def views(excerpt: Excerpt, samples: np.ndarray, caption: str) -> list[Panel]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from rec_dist.evaluation.metrics import bd_rate, errors
 from rec_dist.evaluation.report import figures
-from rec_dist.evaluation.report.study import Study, Trial
+from rec_dist.evaluation.report.study import OURS, Study, Trial
 from rec_dist.records import LEVELS, PARTS
 
 MAX_TABS = 12
@@ -53,7 +53,7 @@ HEAD = f"""<!doctype html>
 <style>{_STYLE}{_TAB_RULES} {{ display: block }}</style>
 <h1>rec-dist report</h1>
 <p class="quiet">Each rate is of a whole file of the samples alone, without profiles, tags, residue names or
-sound tracks. Each error is of what that file decodes to. BD-rate is the mean change in size at equal PSNR,
+sound tracks. Each error is of what that file decodes to. BD-rate is the mean change in size at equal quality,
 where both curves reach; below zero, rec-dist is the smaller.</p>
 """
 
@@ -68,7 +68,7 @@ def item_section(number: int, name: str, study: Study) -> str:
     notes = "".join(f"<li>{html.escape(note)}</li>" for note in study.notes)
     return (
         f'<section><h2>{html.escape(name)}</h2><p class="quiet">{summary}</p><ul class="quiet">{notes}</ul>'
-        f'<div class="row">{_panels([figures.curves(study)])}'
+        f'<div class="row">{_panels(figures.curves(study, metric) for metric in study.curves)}'
         f"<div>{_trial_table(study)}{_comparison_table(study)}</div></div>{_tabs(number, study)}</section>\n"
     )
 
@@ -100,27 +100,28 @@ def _label(trial: Trial) -> str:
 def _trial_table(study: Study) -> str:
     excerpt, protein = study.excerpt, study.excerpt.signal.kind == "protein"
     rows = []
-    for trial in study.trials:
+    others = {metric: curves[OURS][1] for metric, curves in study.curves.items() if metric != "PSNR"}
+    for index, trial in enumerate(study.trials):
         quality = (
             f"{figures.rmsd_of(trial.psnr, excerpt.signal.peak):.3f}" if protein else f"{trial.psnr:.2f}"
         )
         largest = np.abs(errors(excerpt.samples, trial.decoded)).max()
         rate = f"{excerpt.rate(trial.size):.3f}"
-        rows.append(
-            [_label(trial), f"{trial.size:,}", rate, quality if largest else "exact", f"{largest:.4g}"]
-        )
+        scores = [quality if largest else "exact", *(f"{own[index]:.1f}" for own in others.values())]
+        rows.append([_label(trial), f"{trial.size:,}", rate, *scores, f"{largest:.4g}"])
     return _table(
-        ["", "bytes", excerpt.rate_unit, "RMSD, Å" if protein else "PSNR, dB", "largest error"], rows
+        ["", "bytes", excerpt.rate_unit, "RMSD, Å" if protein else "PSNR, dB", *others, "largest error"], rows
     )
 
 
 def _comparison_table(study: Study) -> str:
-    rates, psnrs = [study.excerpt.rate(trial.size) for trial in study.trials], [t.psnr for t in study.trials]
-    changes = {name: bd_rate(*curve, rates, psnrs) for name, curve in study.baselines.items()}
-    rows = [
-        [name, "no overlap" if math.isnan(change) else f"{change:+.1f}%"] for name, change in changes.items()
-    ]
-    return _table(["Against", "BD-rate"], rows)
+    def cell(name: str, metric: str) -> str:
+        change = bd_rate(*study.curves[metric][name], *study.curves[metric][OURS])
+        return "no overlap" if math.isnan(change) else f"{change:+.1f}%"
+
+    names = [name for name in study.curves["PSNR"] if name != OURS]
+    rows = [[name, *(cell(name, metric) for metric in study.curves)] for name in names]
+    return _table(["Against", *(f"BD-rate in {metric}" for metric in study.curves)], rows)
 
 
 def _level_table(trial: Trial) -> str:

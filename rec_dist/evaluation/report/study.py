@@ -1,17 +1,23 @@
 """Measure one item for a report: code it at several qualities, by rec-dist and by the usual codecs."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 
+from rec_dist.codec.common.exact import valid
+from rec_dist.codec.common.rates import DEFAULT_QUALITY
 from rec_dist.errors import InputError
 from rec_dist.evaluation.baselines import usual as baselines
-from rec_dist.evaluation.metrics import errors, psnr
+from rec_dist.evaluation.metrics import SSIMULACRA2_LEAST_SIDE, errors, psnr, ssimulacra2
 from rec_dist.jobs.decoding import ItemDecoder
+from rec_dist.jobs.recipe import Recipe
+from rec_dist.jobs.settling import Settled
 from rec_dist.media.base import Source, first_line, full_region, unpack_blob
 from rec_dist.media.image.write import cmyk_to_rgb
 from rec_dist.media.sources import open_source
@@ -29,6 +35,9 @@ _BASELINE_REACH = 1.5
 """The other codecs' errors pass ours by this factor at both ends, so that the curves overlap."""
 
 Codec = Callable[[np.ndarray, Any], tuple[int, np.ndarray]]
+Curves = dict[str, tuple[list[float], list[float]]]
+"""The rates and the qualities of each codec, `OURS` first."""
+OURS = "rec-dist"
 
 
 @dataclass(frozen=True)
@@ -70,8 +79,8 @@ class Trial:
 class Study:
     excerpt: Excerpt
     trials: list[Trial]
-    baselines: dict[str, tuple[list[float], list[float]]]
-    """The rates and PSNRs of each of the usual codecs."""
+    curves: dict[str, Curves]
+    """By metric: PSNR, and for some pictures SSIMULACRA 2."""
     notes: list[str]
 
 
@@ -85,6 +94,10 @@ def take_excerpt(source: Source, name: str) -> Excerpt:
     if samples.shape != signal.shape:
         spans = ", ".join(f"{part.start}:{part.stop}" for part in region)
         notes.append(f"only the part [{spans}] of {'×'.join(map(str, signal.shape))} is measured")
+    if signal.kind == "array" and (marked := _marked(samples, (*source.fills, *signal.fills))).any():
+        values = samples.astype(np.result_type(samples.dtype, np.float32))
+        samples = np.where(marked, values.dtype.type("nan"), values)
+        notes.append(f"{marked.sum():,} fill values or spikes are coded as NaN, and left out of the errors")
     if signal.kind in ("image", "video") and samples.dtype.kind == "u":
         dtype = np.dtype(np.uint8 if signal.kind == "video" or "cmyk" in fields else samples.dtype)
         if signal.peak != (peak := np.iinfo(dtype).max):
@@ -95,6 +108,13 @@ def take_excerpt(source: Source, name: str) -> Excerpt:
             samples = cmyk_to_rgb(samples, profile and unpack_blob(profile))
             notes.append("CMYK is converted to RGB, for the other codecs' sake")
     return Excerpt(samples, open_source(samples, signal.kind).signal, sample_rate, tuple(notes))
+
+
+def _marked(samples: np.ndarray, fills: Sequence[float]) -> np.ndarray:
+    """The finite values that a quality keeps exactly. They would stretch the range, and ruin other codecs."""
+    part = open_source(samples, "array")
+    part.fills = fills
+    return np.isfinite(samples) & ~valid(samples, Settled(part, Recipe.of(quality=DEFAULT_QUALITY)).signal)
 
 
 def _excerpt_region(signal: Signal, sample_rate: int) -> Region:
@@ -119,24 +139,51 @@ def _excerpt_region(signal: Signal, sample_rate: int) -> Region:
 def study(excerpt: Excerpt, qualities: Sequence[float | None], options: dict[str, Any]) -> Study:
     """``options`` are those of ``encode``."""
     trials = [_trial(excerpt, quality, options) for quality in qualities]
-    samples, notes, curves = excerpt.samples, list(excerpt.notes), {}
+    samples, notes = excerpt.samples, list(excerpt.notes)
+    metrics, curves = _metrics(excerpt, notes), defaultdict[str, Curves](dict)
+
+    def measure(name: str, coded: list[tuple[int, np.ndarray]]) -> None:
+        for metric, score in metrics.items():
+            scores = [score(excerpt.samples, decoded) for _, decoded in coded]
+            curves[metric][name] = [excerpt.rate(size) for size, _ in coded], scores
+
+    measure(OURS, [(trial.size, trial.decoded) for trial in trials])
     finite = np.isfinite(samples)
     if not finite.all():
         samples = np.where(finite, samples, samples[finite].mean() if finite.any() else 0).astype(
             samples.dtype
         )
         notes.append("the other codecs get the mean in place of NaN and infinities, and do not restore them")
-    for name, (codec, settings) in _usual_codecs(excerpt, trials).items():
+    codecs = _usual_codecs(excerpt, trials)
+    if len(metrics) > 1:  # AVIF that is tuned for PSNR would be too easy to beat in another metric.
+        codecs["AVIF, default tuning"] = baselines.usual_avif, baselines.AVIF_QUALITIES
+    for name, (codec, settings) in codecs.items():
         try:
             coded = [codec(samples, setting) for setting in settings]
         except Exception as error:  # Each has its own limits on size and layout, and its own way to say so.
             notes.append(f"{name} cannot code this: {first_line(error)}")
             continue
-        psnrs = [psnr(excerpt.samples, decoded, excerpt.signal.peak) for _, decoded in coded]
-        curves[name] = [excerpt.rate(size) for size, _ in coded], psnrs
+        measure(name, coded)
+    if "JPEG XL" in codecs:
+        notes.append("JPEG XL aims at how it looks, not at PSNR, so that comparison flatters rec-dist")
     if excerpt.signal.kind == "audio":
         notes.append("MP3 and Opus aim at how it sounds, not at PSNR, so this comparison flatters rec-dist")
-    return Study(excerpt, trials, curves, notes)
+    return Study(excerpt, trials, dict(curves), notes)
+
+
+def _metrics(excerpt: Excerpt, notes: list[str]) -> dict[str, Callable[[np.ndarray, np.ndarray], float]]:
+    """Those that apply. ``notes`` gets the reason if a picture has only PSNR."""
+    signal = excerpt.signal
+    metrics: dict[str, Callable[..., float]] = {"PSNR": partial(psnr, peak=signal.peak)}
+    if signal.kind != "image":
+        return metrics
+    if signal.dtype != "uint8" or signal.alpha or min(signal.shape[:2]) < SSIMULACRA2_LEAST_SIDE:
+        notes.append(f"SSIMULACRA 2 needs 8 bits, no alpha and sides of {SSIMULACRA2_LEAST_SIDE} or more")
+    elif find_spec("ssimulacra2"):
+        metrics["SSIMULACRA 2"] = ssimulacra2
+    else:
+        notes.append("install rec-dist[perceptual] to compare in SSIMULACRA 2 as well")
+    return metrics
 
 
 def _trial(excerpt: Excerpt, quality: float | None, options: dict[str, Any]) -> Trial:
@@ -179,9 +226,9 @@ def _usual_codecs(excerpt: Excerpt, trials: list[Trial]) -> dict[str, tuple[Code
     rms = [max(np.sqrt(np.mean(np.square(errors(samples, trial.decoded)))), floor) for trial in trials]
     around = np.geomspace(min(rms) / _BASELINE_REACH, max(rms) * _BASELINE_REACH, _BASELINE_POINTS)
     if signal.kind == "video":
-        from rec_dist.evaluation.baselines.video import VIDEO_CRFS, video_baseline
+        from rec_dist.evaluation.baselines.video import CRFS, video_baseline
 
-        return {name: (partial(video_baseline, name), VIDEO_CRFS) for name in ("x264", "x265")}
+        return {name: (partial(video_baseline, name), crfs) for name, crfs in CRFS.items()}
     if excerpt.sample_rate:
         mp3, opus = (partial(codec, rate=excerpt.sample_rate) for codec in (baselines.mp3, baselines.opus))
         channels = signal.shape[1]
@@ -195,6 +242,7 @@ def _usual_codecs(excerpt: Excerpt, trials: list[Trial]) -> dict[str, tuple[Code
         return {
             "AVIF": (baselines.avif, baselines.AVIF_QUALITIES),
             "JPEG 2000": (baselines.jpeg2000, baselines.JPEG2000_BPP),
+            "JPEG XL": (baselines.jpeg_xl, baselines.JPEG_XL_DISTANCES),
             "WebP": (baselines.webp, baselines.WEBP_QUALITIES),
         }
     # Both stay inside their bounds by a margin, ZFP by a wide one that grows with the number of axes.
@@ -205,4 +253,5 @@ def _usual_codecs(excerpt: Excerpt, trials: list[Trial]) -> dict[str, tuple[Code
     }
     if signal.kind == "image" and signal.dtype == "uint16":
         codecs["JPEG 2000"] = baselines.deep_jpeg2000, 20 * np.log10(signal.peak / around)
+        codecs["JPEG XL"] = baselines.jpeg_xl, baselines.JPEG_XL_DISTANCES
     return codecs
