@@ -31,5 +31,5 @@ lint: setup
 
 # About two minutes: the formats, the containers and the files, without Ray or training.
 check: lint
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/golden tests/media tests/codec/common \
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile tests/golden tests/native tests/media tests/codec/common \
 		tests/codec/pyramid/test_chain.py tests/storage/test_rec_files.py tests/sampling/test_codes.py

@@ -1,20 +1,27 @@
 """How the pipeline scales: with workers, with items and with pixels. ``docs/clusters.md`` has the figures.
 
-python benchmarks/scaling.py workers   # one worker against two, and the driver's cost; needs a quiet machine
+python benchmarks/scaling.py workers   # one worker against two; needs a quiet machine, for under a minute
+python benchmarks/scaling.py driver    # the driver's CPU time for an item and a tile, with the codec left out
+python benchmarks/scaling.py reading   # images a second by index, through a DataLoader, and as a Ray Dataset
 python benchmarks/scaling.py items     # 2,000 small images of mixed sizes
 python benchmarks/scaling.py large     # images of up to 100 megapixels
 python benchmarks/scaling.py seams     # the error at tile edges
 """
 
 import argparse
+import copy
+import itertools
 import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import redirect_stdout
+from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -24,10 +31,16 @@ from PIL import Image
 from round_trips import round_trips
 
 import rec_dist
-from rec_dist.actors.cluster import connect, worker_options
+from rec_dist.actors import batching
+from rec_dist.actors.cluster import connect
+from rec_dist.actors.patch_worker import PatchWorker
+from rec_dist.actors.placement import worker_options
+from rec_dist.cli.main import main as run_command
+from rec_dist.pipelines import compression
 
 Image.MAX_IMAGE_PIXELS = None
 ONE_THREAD = worker_options()["runtime_env"]["env_vars"]
+WARM_UP_SECONDS = 2.0
 
 
 def crops(count: int, sides: range) -> Iterator[np.ndarray]:
@@ -45,35 +58,141 @@ def save_crops(folder: Path, count: int, sides: range) -> list[Path]:
     return paths
 
 
-def bare_rate(paths: list[Path]) -> float:
-    """Tiles a second of one plain process, without Ray or a store."""
+def bare_rate(paths: list[Path], seconds: float, together: object) -> float:
+    """Images a second of one plain process, without Ray or a store."""
     rec_dist.encode(paths[0], effort="fast")
+    together.wait()
     started = time.perf_counter()
-    for path in paths:
+    for done, path in enumerate(itertools.cycle(paths), 1):
         rec_dist.encode(path, effort="fast")
-    return len(paths) / (time.perf_counter() - started)
+        if (taken := time.perf_counter() - started) > seconds:
+            return done / taken
+
+
+def pool_rate(paths: list[Path], store: Path, count: int, seconds: float) -> float:
+    """Images a second once every worker has loaded its code. Results come in bursts, so a line is fitted."""
+    inputs = ((str(number), path) for number, path in enumerate(itertools.cycle(paths)))
+    job, times = rec_dist.compress_iter(inputs, store, effort="fast", workers=count), []
+    for item in job:
+        assert not item.error, item.error
+        times.append(time.perf_counter())
+        if times[-1] > times[0] + WARM_UP_SECONDS + seconds:
+            break
+    job.close()
+    steady = np.array([at for at in times if at > times[0] + WARM_UP_SECONDS]) - times[0]
+    return 1 / np.polyfit(np.arange(len(steady)), steady, 1)[0]
 
 
 def workers(folder: Path, options: argparse.Namespace) -> None:
-    paths = save_crops(folder, options.count or 40, range(160, 161))
-    rates = {}
+    paths, seconds = save_crops(folder, 4, range(256, 257)), options.seconds
     with connect(cpus=2):
-        for count in (1, 2):
-            inputs = [(f"{copy}/{path.name}", path) for path in paths for copy in range(count)]
-            job = rec_dist.compress_iter(inputs, folder / f"{count}.zarr", effort="fast", workers=count)
-            times = [(time.perf_counter(), time.process_time()) for item in job if not item.error]
-            # The steady part: after every worker has loaded its code, and before the queue runs dry.
-            steady = np.array(times[len(times) // 4 : len(times) - count + 1])
-            seconds, driver_seconds = (steady[-1] - steady[0]) / (len(steady) - 1)
-            rates[count] = 1 / seconds
-            print(f"{count}: {1 / seconds:.2f} tiles/s; driver {1000 * driver_seconds:.2f} CPU ms a tile")
-    print(f"two workers against one: {rates[2] / rates[1]:.2f}×")
+        one, two = (pool_rate(paths, folder / f"{count}.zarr", count, seconds) for count in (1, 2))
+    print(f"one worker {one:.2f} images/s, two {two:.2f}: {two / one:.2f}×")
 
     os.environ.update(ONE_THREAD)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        together = sum(pool.map(bare_rate, [paths[: len(paths) // 2]] * 2))
-        alone = pool.submit(bare_rate, paths[: len(paths) // 2]).result()
-    print(f"plain processes: {alone:.2f} and {together:.2f} tiles/s, {together / alone:.2f}×")
+    spawning = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(2, spawning) as pool, spawning.Manager() as manager:
+        rate = partial(bare_rate, paths, seconds / 3)
+        two = sum(pool.map(rate, [manager.Barrier(2)] * 2))
+        one = pool.submit(rate, manager.Barrier(1)).result()
+    print(f"one plain process {one:.2f} images/s, two {two:.2f}: {two / one:.2f}×")
+
+
+class InstantWorker(PatchWorker):
+    """Answers every call with a copy of its first answer, so the driver works flat out and cannot tell."""
+
+    def begin(self, requests: list) -> list:
+        self.opened = getattr(self, "opened", None) or super().begin(requests)
+        return copy.deepcopy(self.opened)
+
+    def encode(self, tasks: list) -> list:
+        self.done = getattr(self, "done", None) or super().encode(tasks)
+        return copy.deepcopy(self.done)
+
+
+def driver_seconds(source: Path, store: Path, parcel: int, *flags: object) -> float:
+    """The CPU time of the whole command's process, Ray's threads included, in parcels of a given size.
+
+    That size stands for a cluster: it is what the driver would choose for its workers and their speed.
+    """
+    batching.Backlog._expected = lambda backlog, batch: backlog.parcel_seconds / parcel
+    batching.LEAST_SECONDS = 60.0  # So that the one worker here hands nothing back.
+    arguments = ["encode", source, "-o", store, "--effort", "fast", "--quality", 70, "--workers", 1, *flags]
+    started = time.process_time()
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere):
+        assert run_command(list(map(str, arguments))) == 0
+    return time.process_time() - started
+
+
+def driver(folder: Path, options: argparse.Namespace) -> None:
+    count, stores = options.count or 5000, (folder / f"{number}.zarr" for number in itertools.count())
+    noise = np.random.default_rng(0).integers(256, size=(count + 2, 16, 16, 3), dtype=np.uint8)
+    for name, images in (("few", noise[:2]), ("many", noise)):
+        (folder / name).mkdir()
+        for number, image in enumerate(images):
+            Image.fromarray(image).save(folder / name / f"{number:05}.png")
+        Image.fromarray(np.concatenate(images)).save(folder / f"{name}.png")
+    compression.PatchWorker = InstantWorker
+    cases = [
+        ("an item of 256×256", "", (), 200, options.item_seconds),
+        ("an item of a megapixel", "", (), 2000, options.tile_seconds),
+        ("a megapixel tile of a large item", ".png", ("--tile", 16), 2000, options.tile_seconds),
+    ]
+    with connect(cpus=1):
+        driver_seconds(folder / "few", next(stores), 1)  # Imports.
+        for name, suffix, flags, cluster, seconds in cases:
+            parcel = max(int(batching.SECONDS_PER_WORKER * cluster / seconds), 1)
+            few, many = (
+                driver_seconds(folder / f"{size}{suffix}", next(stores), parcel, *flags)
+                for size in ("few", "many")
+            )
+            cost = (many - few) / count
+            print(
+                f"{name}, {seconds} s, {cluster} workers, {parcel} a parcel: "
+                f"{1000 * cost:.3f} CPU ms, so a driver feeds {seconds / cost:,.0f}",
+                flush=True,
+            )
+
+
+def family_seconds() -> float:
+    """The CPU time of this process and of all that it has started."""
+    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    return sum(sum(process.cpu_times()[:4]) for process in family if process.is_running())
+
+
+def report_reading(name: str, epoch: Callable[[], int]) -> None:
+    """Of the second epoch, when every process has loaded its code."""
+    epoch()
+    started, used = time.perf_counter(), family_seconds()
+    count = epoch()
+    rates = count / (time.perf_counter() - started), count / (family_seconds() - used)
+    print(f"{name:<28}{rates[0]:7.1f} images/s, {rates[1]:7.1f} a CPU second", flush=True)
+
+
+def reading(folder: Path, options: argparse.Namespace) -> None:
+    os.environ.update(ONE_THREAD)
+    rec_dist.compress(list(crops(4, range(256, 257))), folder / "s.zarr", effort="fast", workers=0)
+    store = rec_dist.open(folder / "s.zarr")
+    names = list(itertools.islice(itertools.cycle(store), options.count or 200))
+    items, files = (
+        store.by_index(names),
+        [rec_dist.encode(crop, effort="fast") for crop in crops(4, range(256, 257))],
+    )
+    report_reading("the codec alone", lambda: sum(1 for data in files * 10 if rec_dist.decode(data).size))
+    report_reading("by index", lambda: sum(1 for _ in items))
+    if find_spec("torch"):
+        from torch.utils.data import DataLoader
+
+        for start in ("fork", "spawn"):
+            settings = {"num_workers": 2, "multiprocessing_context": start, "persistent_workers": True}
+            loader = DataLoader(items, batch_size=10, shuffle=True, **settings)
+            report_reading(f"DataLoader, 2 workers, {start}", lambda loader=loader: sum(map(len, loader)))
+            del loader
+    with connect(cpus=2):
+        dataset = store.to_ray_dataset(names)
+        report_reading(
+            "Ray Dataset", lambda: sum(len(batch["name"]) for batch in dataset.iter_batches(batch_size=10))
+        )
 
 
 def items(folder: Path, options: argparse.Namespace) -> None:
@@ -165,10 +284,13 @@ def seams(folder: Path, options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    modes = {mode.__name__: mode for mode in (workers, items, large, seams)}
+    modes = {mode.__name__: mode for mode in (workers, driver, reading, items, large, seams)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("mode", choices=modes)
-    parser.add_argument("--count", type=int, help="images, for workers and items")
+    parser.add_argument("--count", type=int, help="images, for driver, reading and items")
+    parser.add_argument("--seconds", type=float, default=10, help="for workers: how long to measure each")
+    parser.add_argument("--item-seconds", type=float, default=0.08, help="for driver: coding 256×256 pixels")
+    parser.add_argument("--tile-seconds", type=float, default=1.3, help="for driver: coding a megapixel")
     parser.add_argument("--effort", default="fast")
     parser.add_argument("--megapixels", type=float, nargs="+", default=[4, 100])
     parser.add_argument("--textured", type=int, metavar="SIDE", help="for large: flat beyond this square")

@@ -38,6 +38,14 @@ class Pool(Protocol):
     def has_room(self) -> bool:
         """Whether to submit another batch before collecting."""
 
+    @property
+    def width(self) -> int:
+        """How many batches keep every worker busy if each takes long."""
+
+    @property
+    def parcel_seconds(self) -> float:
+        """How long a worker is meant to take over what it is given at once."""
+
     def submit(self, batch: Batch) -> None: ...
 
     def collect(self, wait: bool = True) -> Finished:
@@ -48,6 +56,9 @@ class Pool(Protocol):
 
 class LocalPool:
     """No Ray: a batch runs when it is collected."""
+
+    width = 1
+    parcel_seconds = 0.0
 
     def __init__(self, factory: Callable[[], Any]) -> None:
         enable_compilation_cache()
@@ -140,6 +151,14 @@ class RayPool:
     @property
     def has_room(self) -> bool:
         return self._backlog.has_room(self._crew.limit)
+
+    @property
+    def width(self) -> int:
+        return self._crew.limit + max(self._crew.ready, 1)
+
+    @property
+    def parcel_seconds(self) -> float:
+        return self._backlog.parcel_seconds
 
     def submit(self, batch: Batch) -> None:
         self._backlog.add(batch)

@@ -46,14 +46,24 @@ def ray_dataset(
     keys = pyarrow.array([name.encode(errors="surrogatepass") for name in names], pyarrow.binary())
     ends = [len(names) * task // tasks for task in range(tasks + 1)]
     blocks = [pyarrow.table({"key": keys.take(np.arange(a, b))}) for a, b in itertools.pairwise(ends)]
-    return ray.data.from_arrow(blocks).map(partial(_row, store.location, decode, column), **Seat().options())
+    dtype = store.item(names[0]).header.signal.dtype if names else None
+    row = partial(_row, store.location, decode, column, dtype)
+    return ray.data.from_arrow(blocks).map(row, **Seat().options())
 
 
 _opened = cache(ZarrStore)
 """So that a worker keeps the priors from one task to the next."""
 
 
-def _row(location: Location, decode: Decode, column: str, row: dict[str, bytes]) -> dict[str, Any]:
+def _row(
+    location: Location, decode: Decode, column: str, dtype: str | None, row: dict[str, bytes]
+) -> dict[str, Any]:
     name = row["key"].decode(errors="surrogatepass")
-    samples = decode(_opened(location).item(name))
-    return {"name": name.encode(errors="backslashreplace").decode(), column: samples}
+    item = _opened(location).item(name)
+    # Ray Data would convert the rows of a block to a common type, and so 8-bit pixels to dark 16-bit ones.
+    if item.header.signal.dtype != dtype:
+        raise InputError(
+            f"{item.label}: is of type {item.header.signal.dtype}, but the Dataset's first item of {dtype}; "
+            "choose the items of one type with names="
+        )
+    return {"name": name.encode(errors="backslashreplace").decode(), column: decode(item)}

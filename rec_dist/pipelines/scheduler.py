@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 
 _FILL_SECONDS = 0.1
 """The longest that the pool is left alone while it is being filled, since an input may be slow to come."""
+_PARCELS_AHEAD = 4
+"""Items are open for as many parcels' time: two are needed, one at a worker and one waiting for it."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ class Scheduler(Generic[Result]):
         """A heap: the oldest item goes first, so that few are open at a time."""
         self._put_back: tuple[_Run, Call] | None = None
         self._results: deque[Result] = deque()
-        self._submitted = 0
+        self._submitted = self._open = 0
+        self._ended: deque[float] = deque()
+        """When the flows ended that did so lately."""
 
     def __iter__(self) -> Iterator[Result]:
         while self._flows or self._with_calls or self._put_back or self._submitted or self._results:
@@ -78,19 +82,23 @@ class Scheduler(Generic[Result]):
 
     def _fill(self) -> bool:
         """Submit what there is room for. False if time ran out first."""
-        deadline = time.monotonic() + _FILL_SECONDS
+        now = time.monotonic()
+        while self._ended and self._ended[0] <= now - _PARCELS_AHEAD * self._pool.parcel_seconds:
+            self._ended.popleft()
         while self._pool.has_room and (calls := self._gather()):
             arguments, held = [call.argument for _, call in calls], sum(call.held_bytes for _, call in calls)
             self._pool.submit(Batch(calls, calls[0][1].method, arguments, held))
             self._submitted += 1
-            if time.monotonic() > deadline:
+            if time.monotonic() > now + _FILL_SECONDS:
                 return False
         return True
 
     def _gather(self) -> list[tuple[_Run, Call]]:
         calls: list[tuple[_Run, Call]] = []
         filled = 0.0
-        while filled < 1 and (found := self._next_call()):
+        # An item's first call may be quick and the rest slow, so only items that have ended earn more.
+        may_open = self._submitted < self._pool.width or self._open < len(self._ended)
+        while filled < 1 and (found := self._next_call(may_open)):
             filled += found[1].share
             if calls and (filled > 1 or found[1].method != calls[0][1].method):
                 self._put_back = found
@@ -98,13 +106,14 @@ class Scheduler(Generic[Result]):
             calls.append(found)
         return calls
 
-    def _next_call(self) -> tuple[_Run, Call] | None:
+    def _next_call(self, may_open: bool) -> tuple[_Run, Call] | None:
         found, self._put_back = self._put_back, None
         while found is None:
             if self._with_calls:
                 found = self._draw(self._with_calls[0][1])
-            elif self._flows and not self._results:
+            elif self._flows and may_open and not self._results:
                 if started := next(self._flows, None):
+                    self._open += 1
                     self._advance(_Run(*started))
                 else:
                     self._flows = None
@@ -148,5 +157,7 @@ class Scheduler(Generic[Result]):
             run.calls = iter(run.flow.throw(error) if error else next(run.flow))
         except StopIteration as end:
             self._results.append(end.value)
+            self._open -= 1
+            self._ended.append(time.monotonic())
         else:
             heapq.heappush(self._with_calls, (run.order, run))

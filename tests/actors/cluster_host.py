@@ -23,5 +23,12 @@ cluster.add_node(
 print("ready", cluster.address, flush=True)
 for _ in sys.stdin:
     os.chdir(tempfile.mkdtemp(dir=os.environ["RAY_TMPDIR"]))
-    node = cluster.add_node(num_cpus=1, no_monitor=True)
+    # A node gives its agents 15 s to start, which a busy machine can miss.
+    for tries_left in reversed(range(4)):
+        try:
+            node = cluster.add_node(num_cpus=1, no_monitor=True)
+            break
+        except Exception:  # Ray raises the base class itself.
+            if not tries_left:
+                raise
     print("ready", node.all_processes["raylet"][0].process.pid, flush=True)

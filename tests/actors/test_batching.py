@@ -55,6 +55,8 @@ def make_worker():
             os._exit(1) if seconds is None else time.sleep(seconds)
             return [(number, ray.get_runtime_context().get_task_id(), False)]
 
+        doze = nap
+
         def nap_again(self, orders):
             return [(*self.nap(orders)[0][:2], True)]
 
@@ -108,12 +110,26 @@ def test_a_slow_input_does_not_wait_for_a_parcel_to_fill(pool):
     assert len(answered) == len(taken) < 100
 
 
+def test_items_whose_first_call_is_quick_are_not_all_opened_at_once(pool):
+    naps(pool, [0] * 100)
+    opened = itertools.count()
+
+    def two_stages(number):
+        yield from flow(number, 0)
+        yield from ask("doze", (number, 0.1), held_bytes=0)
+
+    results = Scheduler(map(two_stages, itertools.takewhile(lambda _: not ended, opened)), pool)
+    ended = []
+    for result in results:
+        ended.append(result)
+    assert len(ended) < 10
+
+
 def test_an_item_that_kills_its_worker_takes_no_other_of_its_parcel_along(pool, monkeypatch):
     monkeypatch.setattr(pools, "MAX_ATTEMPTS", 1)  # Each takes the start of an actor.
-    naps(pool, [0] * 100)
-    parcels, repeated = naps(pool, [0, 0, None, 0, 0])
-    assert [parcel is None for parcel in parcels] == [False, False, True, False, False]
-    assert repeated == [True, True, None, True, True]
+    parcels, repeated = naps(pool, [0] * 300 + [None] + [0] * 10)
+    assert [number for number, parcel in enumerate(parcels) if parcel is None] == [300]
+    assert any(repeated) and not repeated[0]
 
 
 def test_an_idle_worker_gives_its_core_back_and_another_comes_when_needed(pool, monkeypatch):
