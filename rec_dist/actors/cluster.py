@@ -14,12 +14,10 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from rec_dist.actors import ray_internals
-from rec_dist.actors.placement import WORKER_BYTES, live_nodes, plan_workers, worker_options
+from rec_dist.actors.placement import WORKER_BYTES, live_nodes
 from rec_dist.errors import RecDistError
 from rec_dist.machine import usable_cores, usable_memory
 from rec_dist.native.compilation import cache_home
-
-__all__ = ["plan_workers", "worker_options"]
 
 QUIET_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",

@@ -1,12 +1,12 @@
 """How many workers a cluster has room for, and what each asks of Ray: a core, and perhaps part of a GPU."""
 
+import logging
 import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
 from importlib.util import find_spec
-from types import SimpleNamespace
 from typing import Any
 
 from rec_dist.actors import ray_internals
@@ -21,7 +21,7 @@ MOST_SHARERS = 16
 ON_REQUEST = "rec-dist/on-request"
 """A node whose label of this name is "true" takes no worker without a GPU, so none makes it start."""
 _NODE_ID = "ray.io/node-id"
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _PROBE_SECONDS = 120.0
 
 
@@ -170,10 +170,6 @@ def even_share(workers: int, gpus_per_worker: float | None) -> float:
     return share(workers, gpus) if gpus else gpus_per_worker or 0
 
 
-def plan_workers(workers: int, gpus_per_worker: float | None) -> Any:
-    return SimpleNamespace(gpus_per_worker=even_share(workers, gpus_per_worker))
-
-
 def live_nodes() -> list[Node]:
     import ray
 
@@ -218,7 +214,10 @@ def _probe(nodes: Sequence[str]) -> dict[str, bool]:
     def answer(call: Any) -> bool:
         try:
             return bool(ray.get(call, timeout=0))
-        except ray.exceptions.RayError:  # The node has left, or JAX has crashed on it.
+        except ray.exceptions.RayError:  # The node has left, or JAX has crashed or hung on it.
+            logging.getLogger("rec_dist").warning(
+                "a node did not say whether JAX finds its GPUs; none is used"
+            )
             ray.cancel(call, force=True)
             return False
 
