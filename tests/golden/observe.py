@@ -40,10 +40,13 @@ def assert_same(found, expected, where=""):
     """Entries that only ``found`` has are allowed. A float may be rounded the other way on another CPU."""
     if isinstance(expected, dict) and "digest" in expected:
         assert found["type"] == expected["type"], where
-        tolerance = 1e-9 if "f8" in expected["type"] else 1e-6
+        dtype = np.dtype(expected["type"].partition("[")[0])
+        tolerance = 1e-9 if dtype.itemsize == 8 else 1e-6
         np.testing.assert_allclose(found["largest"], expected["largest"], tolerance, err_msg=where)
         np.testing.assert_allclose(found["sums"], expected["sums"], 0, tolerance, err_msg=where)
-        assert found["digest"] == expected["digest"], where
+        # Wide integers show the last places of float64, in which the release too differs by processor.
+        if dtype.kind == "f" or dtype.itemsize <= 2:
+            assert found["digest"] == expected["digest"], where
     elif isinstance(expected, dict):
         for key, value in expected.items():
             assert key in found, f"{where} {key}"

@@ -40,11 +40,11 @@ def test_every_shipped_prior_has_a_golden_file():
         assert read_prior(path).digest[:8] in used, f"{path.name} has none; see make.py"
 
 
-def test_a_store_is_read_and_written_as_before(tmp_path):
+def test_a_store_is_read_and_its_items_are_written_as_before(tmp_path):
     old, metadata = FOLDER / "store.zarr", Metadata({"rate": 1}, {"icc": b"abc"})
     assert rec_dist.verify(old)
     item = ZarrStore(Location.parse(old)).item("x")
     assert (item.read_code(1), item.header.metadata) == (made_up_tile(1).code, metadata)
     made_up_store(tmp_path, metadata=metadata)
-    for document in ("zarr.json", "items/x/zarr.json", "items/x/codes/zarr.json"):
+    for document in ("items/x/zarr.json", "items/x/codes/zarr.json"):  # The root has a newer version.
         assert (tmp_path / document).read_text() == (old / document).read_text()
