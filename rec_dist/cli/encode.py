@@ -153,7 +153,9 @@ def _encode(inputs: list[str], output: str, options: argparse.Namespace) -> int:
 
 
 def _line(item: dict[str, Any], with_error: bool) -> str:
-    line = measures(item) + (f", largest error {item['max_error']:.4g}" if with_error else "")
+    line = measures(item) + (
+        f", largest error {item['max_error']:.4g}" if with_error and item["max_error"] else ""
+    )
     kept = item["tiles"] - sum(item["tiles_by_node"].values())
     if kept == item["tiles"]:
         return f"{line} (already stored)"

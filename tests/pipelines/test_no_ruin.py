@@ -8,12 +8,16 @@ import soundfile
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra import numpy as arrays
 from PIL import Image
 from skimage import data
 
 import rec_dist
 from rec_dist.cli.main import main
 from rec_dist.codec.common import exact
+from rec_dist.codec.common.bits import BitReader, BitWriter
+from rec_dist.codec.pyramid.format import tile
+from rec_dist.kinds import DTYPES
 from rec_dist.media.census import SPIKE_REACH, Census
 from rec_dist.media.sources import open_source
 from rec_dist.records import Signal
@@ -209,3 +213,39 @@ def test_the_flags(tmp_path, capsys):
     assert main(["encode", str(tmp_path / "a.npy"), "-o", str(tmp_path / "a.zarr"), *flags]) == 0
     assert json.loads(capsys.readouterr().out)["items"][0]["notes"] == []
     assert np.abs(rec_dist.open(tmp_path / "a.zarr")["a.npy"].read() - field).max() <= 0.01 * np.ptp(SEA)
+
+
+def test_a_raster_of_heights_is_as_fine_as_an_array(tmp_path):
+    as_array, as_image = (rms(coded(tmp_path, SEA, kind=kind)[1], SEA) for kind in ("array", "image"))
+    assert as_image == pytest.approx(as_array, rel=0.2)
+
+
+def test_a_mask_that_repeats_is_sent_once():
+    def size(days):
+        samples = np.where(np.broadcast_to(LAND, (days, *LAND.shape)), np.nan, SEA)
+        signal, stream = Signal("array", samples.shape, "float32", 1.0, bounds=(0, 400)), BitWriter()
+        (kept := exact.Kept.find(samples, signal)).write(stream, signal)
+        assert np.array_equal(exact.Kept.read(BitReader(stream.to_bytes()), signal).labels, kept.labels)
+        return stream.bits
+
+    assert size(16) == size(1)
+
+
+@given(arrays.arrays(st.sampled_from(DTYPES), arrays.array_shapes(max_dims=4)), st.integers(0, 2))
+def test_exact_samples_come_back_bit_for_bit(samples, sums):
+    with np.errstate(all="ignore"):
+        for _ in range(sums):  # So that differences win.
+            samples = np.cumsum(samples, -1, samples.dtype)
+    signal = Signal("array", samples.shape, samples.dtype.name, 1.0, exact=True)
+    assert (
+        tile.decode_tile(tile.pack_verbatim(samples, smooth=True), signal, None).tobytes()
+        == samples.tobytes()
+    )
+
+
+@pytest.mark.parametrize("dtype", ["i2", "u8", "f4", "f8"])
+def test_smooth_coordinates_cost_less_than_their_bytes_compressed(dtype):
+    grid = (2000 + X * X + 7 * Y * (1 + X / 32)).astype(dtype)
+    code, signal = tile.pack_verbatim(grid, smooth=True), Signal("array", X.shape, grid.dtype.name, 1.0)
+    assert code.size < tile.pack_verbatim(grid).size / 2
+    assert np.array_equal(tile.decode_tile(code, signal, None), grid)

@@ -33,6 +33,11 @@ def valid(samples: np.ndarray, signal: Signal) -> np.ndarray:
     return found
 
 
+def _repeatable_axes(signal: Signal) -> range:
+    """Since version 2, a coastline need not be sent again for each day."""
+    return range(len(signal.shape) if signal.kind == "array" and not signal.is_plain else 0)
+
+
 @dataclass(frozen=True)
 class Kept:
     """Samples that are not ``valid``, fully opaque and fully transparent pixels, and a tile of one value."""
@@ -57,33 +62,41 @@ class Kept:
         return cls(labels, patterns.view(samples.dtype))
 
     def write(self, stream: BitWriter, signal: Signal) -> None:
-        """As runs of one label. An image's go channel by channel."""
+        """As runs of one label. An image's go channel by channel, and an array's once where they repeat."""
         stream.write_count(len(self.values))
         if self.labels is not None:
-            flat = (np.moveaxis(self.labels, -1, 0) if signal.kind == "image" else self.labels).reshape(-1)
+            _write_values(stream, self.values)
+            own = np.moveaxis(self.labels, -1, 0) if signal.kind == "image" else self.labels
+            for axis in _repeatable_axes(signal):
+                first = own.take([0], axis)
+                stream.write(repeats := bool((own == first).all()), 1)
+                own = first if repeats else own
+            flat = own.reshape(-1)
             starts = np.concatenate([[0], np.flatnonzero(np.diff(flat)) + 1])
             labels, lengths = flat[starts], np.diff(starts, append=flat.size)
-            _write_values(stream, self.values)
             stream.write_count(len(starts) - 1)
             stream.write_numbers(np.diff(labels, prepend=-1) % (len(self.values) + 1))
-            for own in (labels == 0, labels != 0):
-                stream.write_numbers(lengths[own] - 1)
+            for which in (labels == 0, labels != 0):
+                stream.write_numbers(lengths[which] - 1)
 
     @classmethod
     def read(cls, stream: BitReader, signal: Signal) -> "Kept":
         values = _read_values(stream, stream.read_count(), np.dtype(signal.dtype))
         if not len(values):
             return cls(None, values)
+        shape = list(signal.shape)
+        for axis in _repeatable_axes(signal):
+            shape[axis] = 1 if stream.read(1) else shape[axis]
         labels = (np.cumsum(stream.read_numbers(stream.read_count() + 1)) - 1) % (len(values) + 1)
         lengths = np.zeros_like(labels)
         for own in (labels == 0, labels != 0):
             lengths[own] = stream.read_numbers(int(own.sum())) + 1
-        if lengths.min() < 1 or lengths.sum(dtype=float) != np.prod(signal.shape):
+        if lengths.min() < 1 or lengths.sum(dtype=float) != np.prod(shape):
             raise CorruptError("a tile's exact samples do not fit its shape")
         flat = np.repeat(labels.astype(np.int32), lengths)
         if signal.kind == "image":
             return cls(np.moveaxis(flat.reshape(-1, *signal.shape[:2]), 0, -1), values)
-        return cls(flat.reshape(signal.shape), values)
+        return cls(np.broadcast_to(flat.reshape(shape), signal.shape), values)
 
     def fill(self, samples: np.ndarray, signal: Signal) -> np.ndarray:
         """The samples in float64, with values that are cheap to code in place of the kept ones."""

@@ -19,7 +19,10 @@ def quality_step(quality: float, signal: Signal) -> float:
     if not 1 <= quality <= 100:
         raise InputError(f"quality runs from 1 to 100, not {quality}")
     share = _COARSEST_STEP * (_FINEST_STEP / _COARSEST_STEP) ** (((quality - 1) / 99) ** 1.5)
-    return float(signal.used_range * share / KINDS[signal.kind].fineness)
+    # One band of floats that are not on a picture's scale, such as heights, is a measurement as an array is.
+    floats = signal.kind == "image" and signal.shape[-1] == 1 and signal.dtype.startswith("float")
+    measured = floats and not signal.is_plain and (signal.peak != 1 or bool(signal.fills))
+    return float(signal.used_range * share / KINDS["array" if measured else signal.kind].fineness)
 
 
 def share(

@@ -218,7 +218,7 @@ def _verbatim_within(tile: Tile, max_bytes: int) -> EncodedTile | None:
     rows = tile.samples[::8]
     if len(zlib.compress(rows.tobytes(), 1)) * len(tile.samples) / len(rows) > 5 * max_bytes + 8192:
         return None
-    code = pyramid.pack_verbatim(tile.samples)
+    code = pyramid.pack_verbatim(tile.samples, tile.max_error == 0 and not tile.signal.is_plain)
     return EncodedTile(code, 0.0, 0.0, tile.counted) if code.size <= max_bytes else None
 
 
@@ -231,7 +231,7 @@ def encode_tile(
     block_search: BlockSearch | None = None,
 ) -> EncodedTile:
     if signal.exact:
-        code = pyramid.pack_verbatim(np.asarray(samples, signal.dtype))
+        code = pyramid.pack_verbatim(np.ascontiguousarray(samples, signal.dtype), smooth=True)
         return EncodedTile(code, 0.0, 0.0, int(valid(samples, signal).sum()))
     tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error, goal.abuts)
     effort = Effort.of(settings, block_search)

@@ -3,6 +3,7 @@
 import lzma
 import math
 import struct
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from rec_dist.codec.common import exact
 from rec_dist.codec.common.bits import BitReader, BitWriter, SectionReader
-from rec_dist.codec.common.planes import LAYOUTS
+from rec_dist.codec.common.planes import LAYOUTS, plane_axes
 from rec_dist.codec.pyramid.format.plane import Watcher, decode_plane
 from rec_dist.errors import CorruptError
 from rec_dist.prior import Prior
@@ -22,6 +23,10 @@ TOUCH_UP_QUANTA = 2.0 ** (np.arange(16) / 2 - 3)
 _HEADER = LEVELS - 1, PARTS.index("side")
 _VERBATIM = b"\0"
 """No step is so coarse that a header would start with this."""
+_ORDERS, _FIRST_MARK = (1, 2), 2
+"""Of differences. An order plus the mark is a byte that no LZMA2 stream starts with."""
+_TRIAL_BYTES = 1 << 20
+"""Above this, a quick compressor chooses the order."""
 _LZMA = [{"id": lzma.FILTER_LZMA2, "preset": 4, "dict_size": 1 << 20}]
 
 
@@ -82,21 +87,45 @@ def touch_up(planes: Sequence[np.ndarray], positions: np.ndarray, changes: np.nd
     return [part.reshape(plane.shape) for part, plane in zip(parts, planes, strict=True)]
 
 
-def pack_verbatim(samples: np.ndarray) -> TileCode:
-    """The samples themselves under LZMA, which suits screenshots, line art and noise at high quality."""
-    raw = samples.astype(samples.dtype.newbyteorder("<")).tobytes()
-    return TileCode({_HEADER: _VERBATIM + lzma.compress(raw, lzma.FORMAT_RAW, filters=_LZMA)})
+def pack_verbatim(samples: np.ndarray, smooth: bool = False) -> TileCode:
+    """The samples themselves under LZMA, which suits screenshots, line art and noise at high quality.
+
+    For what may be ``smooth``, as coordinates are, their differences are tried too. Version 1 has none.
+    """
+    bits = samples.astype(samples.dtype.newbyteorder("<")).view(f"<u{samples.itemsize}")
+    choices = [(b"", bits.tobytes())]
+    for order in _ORDERS if smooth else ():
+        for axis in _long_axes(bits.shape):
+            bits = np.diff(bits, axis=axis, prepend=bits.dtype.type(0))
+        folded = (bits << 1) ^ -(bits >> (8 * bits.itemsize - 1))  # Small numbers of either sign.
+        choices.append((bytes([_FIRST_MARK + order]), folded.reshape(-1, 1).view(np.uint8).T.tobytes()))
+    if len(choices) > 1 and bits.nbytes > _TRIAL_BYTES:
+        choices = [min(choices, key=lambda choice: len(zlib.compress(choice[1], 1)))]
+    codes = (mark + lzma.compress(raw, lzma.FORMAT_RAW, filters=_LZMA) for mark, raw in choices)
+    return TileCode({_HEADER: _VERBATIM + min(codes, key=len)})
+
+
+def _long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [axis for axis in plane_axes(shape) if shape[axis] > 1]
 
 
 def _unpack(data: bytes, signal: Signal) -> np.ndarray:
     dtype, unpacker = np.dtype(signal.dtype), lzma.LZMADecompressor(lzma.FORMAT_RAW, filters=_LZMA)
-    size = math.prod(signal.shape) * dtype.itemsize
+    size, data = math.prod(signal.shape) * dtype.itemsize, data[len(_VERBATIM) :]
+    order = data[0] - _FIRST_MARK if data and data[0] - _FIRST_MARK in _ORDERS else 0
     try:
-        raw = unpacker.decompress(data[len(_VERBATIM) :], size + 1)
+        raw = unpacker.decompress(data[bool(order) :], size + 1)
     except lzma.LZMAError as error:
         raise CorruptError("a tile's verbatim samples are damaged") from error
     if len(raw) != size or not unpacker.eof:
         raise CorruptError("a tile's verbatim samples do not fit its shape")
+    if order:
+        planes = np.frombuffer(raw, np.uint8).reshape(dtype.itemsize, -1)
+        folded = np.frombuffer(planes.T.tobytes(), f"<u{dtype.itemsize}").reshape(signal.shape)
+        bits = (folded >> 1) ^ -(folded & 1)
+        for axis in _long_axes(signal.shape) * order:
+            bits = np.cumsum(bits, axis, bits.dtype)
+        raw = bits.tobytes()
     return np.frombuffer(raw, dtype.newbyteorder("<")).astype(dtype).reshape(signal.shape)
 
 
