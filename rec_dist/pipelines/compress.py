@@ -1,16 +1,15 @@
 """The public functions that encode. ``compression`` does the work."""
 
-import io
 import os
 import time
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from rec_dist.jobs.recipe import PriorLike, Recipe
 from rec_dist.kinds import Kind
-from rec_dist.media.dataset.in_memory import is_xarray
-from rec_dist.pipelines.compression import Compression
-from rec_dist.pipelines.results import Report
+from rec_dist.pipelines.compression import Compression, encode_one
+from rec_dist.pipelines.results import WARNING, ItemResult, Report
 from rec_dist.pipelines.workers import Workers
 from rec_dist.storage.locations import Location
 
@@ -81,12 +80,21 @@ def encode(
     recipe = Recipe.among(locals())
     if workers == 0 and (address or gpus_per_worker):
         workers = None
-    item = source if isinstance(source, str | os.PathLike) or is_xarray(source) else {"the array": source}
-    job = Compression(item, None, recipe, Workers(workers, address, gpus_per_worker), progress)
-    result, pieces = job.code_one(io.BytesIO())
-    if result.error:
-        raise result.error
-    return b"".join(pieces)
+    result, data = encode_one(source, recipe, Workers(workers, address, gpus_per_worker), progress)
+    _warn([result])
+    return data
+
+
+def _warn(results: Sequence[ItemResult]) -> None:
+    """Once for a call, since a program may never look at the notes."""
+    found = [
+        f"{item.name}: {note.removeprefix(WARNING)}"
+        for item in results
+        for note in item.notes
+        if note.startswith(WARNING)
+    ]
+    if found:
+        warnings.warn(found[0] + f" (and likewise {len(found) - 1:,} more)" * (len(found) > 1), stacklevel=3)
 
 
 def compress(
@@ -136,6 +144,7 @@ def compress(
     """
     job, started = compress_iter(**locals()), time.monotonic()
     items = list(job)
+    _warn(items)
     return Report(items, time.monotonic() - started, job.passed_over, tuple(job.skipped))
 
 

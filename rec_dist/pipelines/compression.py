@@ -1,5 +1,6 @@
 """One job of encoding: into a Zarr store, a ``.rec`` file or bytes."""
 
+import io
 import itertools
 import os
 import tempfile
@@ -20,6 +21,7 @@ from rec_dist.jobs.origins import OpenOrigin
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.jobs.tasks import Job
 from rec_dist.media.base import replacing
+from rec_dist.media.dataset.in_memory import is_xarray
 from rec_dist.media.dataset.model import is_description
 from rec_dist.pipelines.inputs import Entry, Inputs
 from rec_dist.pipelines.item_flow import ItemFlow
@@ -207,6 +209,17 @@ class Compression:
             yield stack.enter_context(
                 workers.pool(on_ray, factory, progress.note, check, self._inputs.is_dataset, recipe)
             )
+
+
+def encode_one(
+    source: Any, recipe: Recipe, workers: Workers, progress: bool = False
+) -> tuple[ItemResult, bytes]:
+    """With the bytes of its ``.rec`` file. A failure is raised."""
+    item = source if isinstance(source, str | os.PathLike) or is_xarray(source) else {"the array": source}
+    result, pieces = Compression(item, None, recipe, workers, progress).code_one(io.BytesIO())
+    if result.error:
+        raise result.error
+    return result, b"".join(pieces)
 
 
 def _held_priors(store: ZarrStore, settings: Mapping[str, Any]) -> tuple[Prior, ...]:

@@ -15,6 +15,8 @@ from rec_dist.media.image.ome import members
 from rec_dist.records import Signal
 from rec_dist.storage.items import Tally
 
+WARNING = "warning: "
+"""The start of a note that says that the result may be of no use."""
 _WARNING_SHARE = 1 / 3
 """An error of this share of the standard deviation is a signal-to-noise ratio of 9.5 dB."""
 
@@ -119,7 +121,7 @@ def _too_coarse(signal: Signal, tally: Tally) -> list[str]:
     if not signal.spread or error <= _WARNING_SHARE * signal.spread:
         return []
     return [
-        f"warning: the RMS error is {error / signal.spread:.0%} of the data's own standard deviation; "
+        f"{WARNING}the RMS error is {error / signal.spread:.0%} of the data's own standard deviation; "
         "for more detail use --relative-error 0.01, a smaller --max-error or a higher target"
     ]
 

@@ -35,18 +35,20 @@ class _Layer(NamedTuple):
     """A ``.rec`` file of the smallest box round those samples."""
 
 
-class _Decoded(NamedTuple):
-    """A chunk that Zarr still holds, and so may be about to encode again."""
+_Origin = tuple[list[_Layer], np.ndarray]
+"""A chunk's layers, and what they decode to."""
 
-    spec: ArraySpec
-    """Held, so that no other takes its identity."""
-    samples: "weakref.ref[np.ndarray]"
-    layers: list[_Layer]
+
+class _Decoded(np.ndarray):
+    """A chunk whose copies remember their origin. Zarr changes such a copy, and shows none to users."""
+
+    origin: _Origin | None = None
+
+    def __array_finalize__(self, parent: Any) -> None:
+        self.origin = getattr(parent, "origin", None)
 
 
 _lock = threading.Lock()
-_decoded: dict[int, _Decoded] = {}
-"""By the identity of the chunk's ``ArraySpec``, which is the same object in both halves of one write."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,37 +100,31 @@ class RecCodec(ArrayBytesCodec):
         raise NotImplementedError("the size depends on the values")
 
     async def _encode_single(self, chunk_data: NDBuffer, chunk_spec: ArraySpec) -> Buffer:
-        samples = np.asarray(chunk_data.as_numpy_array()).reshape(chunk_spec.shape or (1,))
-        return chunk_spec.prototype.buffer.from_bytes(
-            await asyncio.to_thread(self._encode, samples, chunk_spec)
-        )
+        chunk = chunk_data.as_numpy_array()
+        samples, origin = np.asarray(chunk).reshape(chunk_spec.shape or (1,)), getattr(chunk, "origin", None)
+        return chunk_spec.prototype.buffer.from_bytes(await asyncio.to_thread(self._encode, samples, origin, chunk_spec))
 
     async def _decode_single(self, chunk_data: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
         layers = _unpack(chunk_data.to_bytes())
         samples = await asyncio.to_thread(_decode, layers, chunk_spec)
-        key = id(chunk_spec)
+        chunk = samples.view(_Decoded)
+        chunk.origin = layers, samples
+        return chunk_spec.prototype.nd_buffer.from_numpy_array(chunk)
 
-        def forget(gone: object) -> None:
-            if (found := _decoded.get(key)) and found.samples is gone:
-                _decoded.pop(key, None)
-
-        _decoded[key] = _Decoded(chunk_spec, weakref.ref(samples, forget), layers)
-        return chunk_spec.prototype.nd_buffer.from_numpy_array(samples)
-
-    def _encode(self, samples: np.ndarray, spec: ArraySpec) -> bytes:
-        import rec_dist
+    def _encode(self, samples: np.ndarray, origin: _Origin | None, spec: ArraySpec) -> bytes:
+        from rec_dist.jobs.recipe import Recipe
+        from rec_dist.pipelines.compression import encode_one
+        from rec_dist.pipelines.workers import Workers
 
         fill = np.asarray(spec.fill_value, samples.dtype)
-        layers, fresh = _standing(samples, spec)
+        layers, fresh = _standing(samples, origin, fill)
         if fresh.any():
             box = _box(fresh)
+            recipe = Recipe.of(
+                kind="array", fill_value=None if fill.dtype == bool else fill.item(), **self._options
+            )
             with _lock:  # An encoder uses every core already, and much memory.
-                code = rec_dist.encode(
-                    np.where(fresh[box], samples[box], fill),
-                    kind="array",
-                    fill_value=None if fill.dtype == bool else fill.item(),
-                    **self._options,
-                )
+                _, code = encode_one(np.where(fresh[box], samples[box], fill), recipe, Workers(0))
             layers.append(
                 _Layer(b"" if fresh.all() else zlib.compress(np.packbits(fresh).tobytes(), 9), code)
             )
@@ -138,19 +134,15 @@ class RecCodec(ArrayBytesCodec):
         return data + _checksum(data)
 
 
-def _standing(samples: np.ndarray, spec: ArraySpec) -> tuple[list[_Layer], np.ndarray]:
+def _standing(samples: np.ndarray, origin: _Origin | None, fill: np.ndarray) -> tuple[list[_Layer], np.ndarray]:
     """The old layers that still give some of these samples, and the samples that need a new one."""
-    before = _decoded.get(id(spec))
-    old = before.samples() if before else None
-    if before is None or old is None or old.size != samples.size:
-        layers, old = [], np.full(samples.shape, spec.fill_value, samples.dtype)
-    else:
-        layers, old = before.layers, old.reshape(samples.shape)
-    fresh = _differ(samples, old)
-    if not (~fresh & _differ(samples, np.asarray(spec.fill_value, samples.dtype))).any():
-        # Nothing of it is left. What lies outside the new values, as in a chunk at the edge, is the fill.
-        fresh = np.zeros(samples.shape, bool)
-        if (written := _differ(samples, np.asarray(spec.fill_value, samples.dtype))).any():
+    written, layers, fresh = _differ(samples, fill), [], np.ones(samples.shape, bool)
+    if origin and origin[1].size == samples.size:
+        layers, fresh = origin[0], _differ(samples, origin[1].reshape(samples.shape))
+    if not (written & ~fresh).any():
+        # Nothing old is left. What lies round the new values, as in a chunk at the edge, is the fill.
+        fresh[...] = False
+        if written.any():
             fresh[_box(written)] = True
         return [], fresh
     kept, covered = [], fresh.copy()

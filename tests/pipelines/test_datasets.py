@@ -278,7 +278,8 @@ def test_a_missing_extra_is_named(monkeypatch):
 
 def test_workers_read_the_variables_and_decode_them(ray_cluster):
     weather().to_netcdf("a.nc")
-    assert rec_dist.compress("a.nc", "s.zarr", max_error=BOUNDS, effort="fast", tile=16, workers=2).ok
+    report = rec_dist.compress("a.nc", "s.zarr", max_error=BOUNDS, effort="fast", tile=16, workers=2)
+    assert report.ok, [getattr(item.error, "__notes__", item.error) for item in report.failures][0]
     rec_dist.decompress("s.zarr", "back.nc", workers=2)
     assert_close(xr.load_dataset("back.nc"), xr.load_dataset("a.nc"), **BOUNDS)
 
@@ -318,3 +319,8 @@ def test_a_damaged_description_is_refused_or_is_a_tree(data):
     except CorruptError:
         return
     assert all(not own.path.startswith(("/", "..")) for own in (*found.groups, *found.variables))
+
+
+def test_a_data_array_is_an_array_and_says_what_it_loses():
+    (item,) = rec_dist.compress(weather().t2m[0], "s.zarr", **FAST).items
+    assert item.shape == (20, 28) and "coordinates are not kept" in item.notes[0]

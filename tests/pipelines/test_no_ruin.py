@@ -22,6 +22,8 @@ from rec_dist.media.census import SPIKE_REACH, Census
 from rec_dist.media.sources import open_source
 from rec_dist.records import Signal
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*standard deviation")
+
 FAST = {"effort": "fast"}
 Y, X = np.mgrid[:40, :56]
 SEA = (289 + 12 * np.sin(X / 9) * np.cos(Y / 7) + np.random.default_rng(0).normal(0, 0.2, X.shape)).astype(
@@ -249,3 +251,10 @@ def test_smooth_coordinates_cost_less_than_their_bytes_compressed(dtype):
     code, signal = tile.pack_verbatim(grid, smooth=True), Signal("array", X.shape, grid.dtype.name, 1.0)
     assert code.size < tile.pack_verbatim(grid).size / 2
     assert np.array_equal(tile.decode_tile(code, signal, None), grid)
+
+
+def test_a_program_is_warned_of_a_result_that_keeps_little():
+    with pytest.warns(UserWarning, match="standard deviation; for more detail use --relative-error"):
+        rec_dist.encode(
+            PHOTO // 32 + np.random.default_rng(0).integers(0, 40, PHOTO.shape, "u1"), quality=1, **FAST
+        )

@@ -173,6 +173,10 @@ def open_array(array: Any, name: str, metadata: Metadata, wanted: Wanted) -> Ope
         fills += [fill for fill in numbers(array.fill_value) if fill]
     if kind == "array" and isinstance(attributes, Mapping) and (packed := packing(attributes)):
         metadata = Metadata({**metadata.fields, "packing": packed}, metadata.blobs)
-    source = ArraySource(array, name, kind, metadata, fills=fills if kind != "audio" else ())
+    described = "attributes" not in metadata.blobs and (attributes or len(getattr(array, "coords", ())))
+    notes = ["its attributes and coordinates are not kept; pass its file, or an xarray Dataset"] * bool(
+        described
+    )
+    source = ArraySource(array, name, kind, metadata, notes, fills=fills if kind != "audio" else ())
     source.valid_range = valid_range
     return source, kind

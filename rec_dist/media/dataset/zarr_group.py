@@ -6,6 +6,7 @@ import os
 import posixpath
 import struct
 import warnings
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -94,10 +95,14 @@ class _Hierarchy:
         if isinstance(self._root, Path):
             # A folder is never without children here, so that it is not taken for a file.
             return [".", *sorted(os.listdir(self._root / path))] if (self._root / path).is_dir() else []
-        prefix = f"{path}/" if path else ""
-        return sorted(
-            {key[len(prefix) :].partition("/")[0] for key in self._keys or () if key.startswith(prefix)}
-        )
+        prefix, keys, names = f"{path}/" if path else "", self._keys or [], []
+        place = bisect_left(keys, prefix)
+        while place < len(keys) and keys[place].startswith(prefix):
+            name, slash, _ = keys[place][len(prefix) :].partition("/")
+            names.append(name)
+            # Past all that is below it: "0" is the character after the slash.
+            place = bisect_left(keys, f"{prefix}{name}0") if slash else place + 1
+        return sorted(set(names))
 
     def _size(self, path: str) -> int:
         place = self._root / path
