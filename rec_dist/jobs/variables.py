@@ -48,11 +48,20 @@ class VariableOrigin(DatasetOrigin):
     def __reduce__(self) -> Any:
         return _variable_origin, (self.location, self.format, self.variable, self.rest)
 
+    def stamp(self) -> str:
+        return self._own(super().stamp())
+
     def content(self, stack: ExitStack) -> str:
         if self.location.bucket:
-            return super().content(stack)
+            return self._own(super().content(stack))
         with self._reading():
-            return _hash_once(self.location.path, self.stamp())
+            return self._own(_hash_once(self.location.path, super().stamp()))
+
+    def _own(self, of_file: str) -> str:
+        """A worker takes equal fingerprints for equal samples, so a file's variables must not share one."""
+        if self.format == "zarr":
+            return of_file
+        return hashlib.sha256(repr((of_file, self.variable.path)).encode()).hexdigest()[: len(of_file)]
 
     def open(self, recipe: Recipe, stack: ExitStack) -> Source:
         with reading(self, "a dataset"):

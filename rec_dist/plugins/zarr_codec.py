@@ -9,7 +9,6 @@ import asyncio
 import math
 import struct
 import threading
-import weakref
 import zlib
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
@@ -102,7 +101,9 @@ class RecCodec(ArrayBytesCodec):
     async def _encode_single(self, chunk_data: NDBuffer, chunk_spec: ArraySpec) -> Buffer:
         chunk = chunk_data.as_numpy_array()
         samples, origin = np.asarray(chunk).reshape(chunk_spec.shape or (1,)), getattr(chunk, "origin", None)
-        return chunk_spec.prototype.buffer.from_bytes(await asyncio.to_thread(self._encode, samples, origin, chunk_spec))
+        return chunk_spec.prototype.buffer.from_bytes(
+            await asyncio.to_thread(self._encode, samples, origin, chunk_spec)
+        )
 
     async def _decode_single(self, chunk_data: Buffer, chunk_spec: ArraySpec) -> NDBuffer:
         layers = _unpack(chunk_data.to_bytes())
@@ -134,7 +135,9 @@ class RecCodec(ArrayBytesCodec):
         return data + _checksum(data)
 
 
-def _standing(samples: np.ndarray, origin: _Origin | None, fill: np.ndarray) -> tuple[list[_Layer], np.ndarray]:
+def _standing(
+    samples: np.ndarray, origin: _Origin | None, fill: np.ndarray
+) -> tuple[list[_Layer], np.ndarray]:
     """The old layers that still give some of these samples, and the samples that need a new one."""
     written, layers, fresh = _differ(samples, fill), [], np.ones(samples.shape, bool)
     if origin and origin[1].size == samples.size:

@@ -18,9 +18,15 @@ from support.datasets import FAST, assert_close, field, raw, weather
 
 import rec_dist
 from rec_dist import CorruptError, InputError
+from rec_dist.actors.patch_worker import PatchWorker
 from rec_dist.cli.main import main
+from rec_dist.codec import registry
+from rec_dist.jobs.recipe import Recipe
+from rec_dist.jobs.tasks import Job, Request, TileTask
 from rec_dist.media.base import pack_blob, unpack_blob
 from rec_dist.media.dataset.model import Description, Group, Variable, from_json, to_json
+from rec_dist.pipelines.inputs import Inputs
+from rec_dist.storage.priors import shipped_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Zarr V3|Zarr format 3) specification")
 
@@ -279,7 +285,7 @@ def test_a_missing_extra_is_named(monkeypatch):
 def test_workers_read_the_variables_and_decode_them(ray_cluster):
     weather().to_netcdf("a.nc")
     report = rec_dist.compress("a.nc", "s.zarr", max_error=BOUNDS, effort="fast", tile=16, workers=2)
-    assert report.ok, [getattr(item.error, "__notes__", item.error) for item in report.failures][0]
+    assert report.ok, report
     rec_dist.decompress("s.zarr", "back.nc", workers=2)
     assert_close(xr.load_dataset("back.nc"), xr.load_dataset("a.nc"), **BOUNDS)
 
@@ -324,3 +330,13 @@ def test_a_damaged_description_is_refused_or_is_a_tree(data):
 def test_a_data_array_is_an_array_and_says_what_it_loses():
     (item,) = rec_dist.compress(weather().t2m[0], "s.zarr", **FAST).items
     assert item.shape == (20, 28) and "coordinates are not kept" in item.notes[0]
+
+
+def test_a_worker_that_goes_from_one_variable_to_another_reads_the_right_one():
+    np.savez("a.npz", a=field(), b=field() + 100)
+    worker = PatchWorker(Job(Recipe.of(max_error=0.1, tile=16, effort="fast")))
+    requests = [Request(entry.name, entry.origin) for entry in Inputs("a.npz", datasets="apart")][1:]
+    first, _ = worker.begin(requests)
+    (done,) = worker.encode([TileTask(first.assignment, requests[0].origin, 0)])
+    decoded = registry.decode_tile(done.code, first.header.tile_signal(0), shipped_prior("array"))
+    assert np.abs(decoded - field()[first.header.region(0)]).max() <= 0.1

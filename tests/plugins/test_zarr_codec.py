@@ -32,7 +32,9 @@ def test_it_keeps_its_bound_and_compresses(tmp_path, options):
     )
 
 
-@pytest.mark.parametrize("options", [{}, {"shards": (8, 32, 32), "filters": [zarr.codecs.TransposeCodec(order=(0, 2, 1))]}])
+@pytest.mark.parametrize(
+    "options", [{}, {"shards": (8, 32, 32), "filters": [zarr.codecs.TransposeCodec(order=(0, 2, 1))]}]
+)
 def test_writing_a_chunk_in_parts_does_not_add_to_the_error(tmp_path, options):
     array, expected = create(tmp_path, fill_value=-1, **options), np.full_like(VALUES, -1)
     for part, values in [
