@@ -71,6 +71,8 @@ class Settings:
     search_threads: int = 1
     fit_steps: int | None = None
     """Fine-tuning steps, in place of the number that the effort sets."""
+    tune: Literal["psnr", "perceptual"] = "psnr"
+    """What a picture's bits are spent on. Other kinds ignore it."""
 
 
 @dataclass(frozen=True)

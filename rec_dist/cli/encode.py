@@ -73,6 +73,9 @@ def add_parser(commands: Any) -> None:
     group.add_argument(
         "--effort", choices=("fast", "default", "best", "authors"), help="'authors' is for --preset paper"
     )
+    group.add_argument(
+        "--tune", choices=("psnr", "perceptual"), help="'perceptual' is for pictures that people look at"
+    )
     group.add_argument("--preset", choices=("pyramid", "paper"), help="default: the prior's, or pyramid")
     group.add_argument(
         "--prior", metavar="PATH", help="a prior from rec-dist train, in place of the shipped one"

@@ -15,8 +15,10 @@ from rec_dist.kinds import KINDS
 
 def printable(text: object) -> str:
     """On one line, and without control characters, which a file's name could use to drive the terminal."""
+    if (line := str(text)).isprintable():
+        return line
     return "".join(
-        letter if letter.isprintable() else letter.encode("unicode_escape").decode() for letter in str(text)
+        letter if letter.isprintable() else letter.encode("unicode_escape").decode() for letter in line
     )
 
 

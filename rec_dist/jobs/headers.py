@@ -25,6 +25,8 @@ def new_header(source: Source, recipe: Recipe, label: object) -> tuple[ItemHeade
     with naming(label):
         spare = None if header.signal.exact else spare_bytes(recipe, header)
         metadata, notes = keeping.select(header.metadata, recipe.metadata, spare)
+    if recipe.tune != "psnr" and header.signal.kind != "image":
+        notes.append(f"{recipe.tune} tuning is for images, so this {header.signal.kind} is tuned for PSNR")
     header = replace(header, metadata=metadata)
     header.check(label)
     return header, (*source.notes, *notes)

@@ -25,6 +25,7 @@ _DERIVED = ("max_errors", "default_target", "held_priors")
 _TARGETS = ("quality", "bpp", "psnr", "kbps", "rmsd")
 _CHOICES: dict[str, Sequence[str]] = {
     "effort": ("fast", "default", "best", "authors"),
+    "tune": ("psnr", "perceptual"),
     "preset": PRESETS,
     "search": ("chain", "astar"),
     "kind": tuple(KINDS),
@@ -53,6 +54,7 @@ class Recipe:
     relative_error: float | None = None
     fill_value: float | None = None
     effort: Literal["fast", "default", "best", "authors"] = "default"
+    tune: Literal["psnr", "perceptual"] = "psnr"
     preset: Literal["pyramid", "paper"] | None = None
     prior: Prior | None = None
     search: Literal["chain", "astar"] | None = None
@@ -93,6 +95,8 @@ class Recipe:
         recipe = cls(**chosen, max_errors=named or None)
         if recipe.effort == "authors" and preset != "paper":
             raise InputError("the effort 'authors' is for the paper preset only")
+        if recipe.tune != "psnr" and is_fitted(preset):
+            raise InputError(f"the {preset} preset is tuned for PSNR only")
         if not recipe.uses_astar and (recipe.block_bits or recipe.search_threads > 1):
             raise InputError("block bits and search threads are for the A* search: add --search astar")
         return recipe
@@ -147,7 +151,8 @@ class Recipe:
         """What a store remembers, so that a later job cannot mix other settings into it."""
         values = {name: getattr(self, name) for name in (*OPTIONS, "max_errors")}
         values["prior"] = self.prior and self.prior.digest
-        values["metadata"] = None if self.metadata == "all" else self.metadata  # As in stores of version 1.
+        for name in ("metadata", "tune"):  # Stores of version 1 do not have them.
+            values[name] = None if values[name] == getattr(Recipe, name) else values[name]
         values["frames"] = self.frames and [self.frames.start, self.frames.stop]
         return {name: value for name, value in values.items() if value is not None}
 

@@ -26,6 +26,7 @@ def encode(
     relative_error: float | None = None,
     fill_value: float | None = None,
     effort: Literal["fast", "default", "best", "authors"] = "default",
+    tune: Literal["psnr", "perceptual"] = "psnr",
     preset: Literal["pyramid", "paper"] | None = None,
     prior: PriorLike = None,
     search: Literal["chain", "astar"] | None = None,
@@ -60,6 +61,7 @@ def encode(
         relative_error: The same, as a share of the range of the valid values.
         fill_value: It stands for missing data, beside any value that the source declares.
         effort: How long to search. ``authors`` takes the published step counts of the ``paper`` preset.
+        tune: ``perceptual`` spends a picture's bits where the eye misses them most.
         preset: The codec. By default the prior's, or ``pyramid``.
         prior: A file from ``rec-dist train``, in place of the shipped prior.
         search: By default ``chain`` for ``pyramid``, and ``astar`` for ``paper``.
@@ -110,6 +112,7 @@ def compress(
     relative_error: float | None = None,
     fill_value: float | None = None,
     effort: Literal["fast", "default", "best", "authors"] = "default",
+    tune: Literal["psnr", "perceptual"] = "psnr",
     preset: Literal["pyramid", "paper"] | None = None,
     prior: PriorLike = None,
     search: Literal["chain", "astar"] | None = None,
@@ -161,6 +164,7 @@ def compress_iter(
     relative_error: float | None = None,
     fill_value: float | None = None,
     effort: Literal["fast", "default", "best", "authors"] = "default",
+    tune: Literal["psnr", "perceptual"] = "psnr",
     preset: Literal["pyramid", "paper"] | None = None,
     prior: PriorLike = None,
     search: Literal["chain", "astar"] | None = None,

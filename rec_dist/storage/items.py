@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -135,7 +136,7 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
-            tuple(a + b for a, b in zip(self.section_bytes, other.section_bytes, strict=True)),
+            tuple(map(operator.add, self.section_bytes, other.section_bytes)),
             self.code_bytes + other.code_bytes,
             self.squared_error + other.squared_error,
             max(self.max_error, other.max_error),

@@ -61,3 +61,12 @@ def test_an_item_with_a_palette_gives_colours_or_indices():
     rec_dist.decompress("p.rec", "p.npy")
     rec_dist.decompress("p.rec", "p.zarr")
     assert np.array_equal(np.load("p.npy"), colours)
+
+
+def test_perceptual_tuning_is_for_pictures_and_the_default_preset():
+    (item,) = rec_dist.compress(
+        PHOTO[:8, :8, 0] / 3, "s.zarr", tune="perceptual", effort="fast", workers=0
+    ).items
+    assert "is for images" in item.notes[-1] and rec_dist.info("s.zarr")["settings"]["tune"] == "perceptual"
+    with pytest.raises(rec_dist.InputError, match="PSNR only"):
+        rec_dist.encode(PHOTO, tune="perceptual", preset="paper")
