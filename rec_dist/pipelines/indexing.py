@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rec_dist.errors import InputError
+from rec_dist.media.dataset.model import is_description
 from rec_dist.pipelines.forked import Deputy, is_unsafe_fork
 from rec_dist.storage.items import CodedItem
 from rec_dist.storage.store import ZarrStore
@@ -42,7 +43,7 @@ def chosen_names(store: ZarrStore, names: Sequence[str] | None) -> list[str]:
         logging.getLogger("rec_dist").warning(
             "%s: has %s whole items, but %s", store.location, f"{len(found):,}", state
         )
-    return found
+    return [name for name in found if not is_description(name)]
 
 
 class IndexedItems:
