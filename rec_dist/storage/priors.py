@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from functools import cache
 from pathlib import Path
 
@@ -73,20 +74,32 @@ def write_prior(path: str | os.PathLike[str], prior: Prior) -> None:
 _read_shipped = cache(read_prior)
 
 
+def _generation(path: Path, name: str) -> int:
+    """``NAME.safetensors`` is the first, and ``NAME-2.safetensors`` the next. 0 for any other file."""
+    found = re.fullmatch(rf"{re.escape(name)}(?:-(\d+))?\.safetensors", path.name)
+    return int(found[1] or 1) if found else 0
+
+
 def shipped_prior(kind: str, preset: str = "pyramid") -> Prior:
-    """The prior that encodes ``kind`` unless the user names another."""
-    for path in _SHIPPED.iterdir():
-        if path.name == f"{preset}-{kind}.safetensors":
-            return _read_shipped(path)
-    raise InputError(
-        f"no {preset} prior is shipped for {kind}: make one with `rec-dist train`, and pass --prior"
-    )
+    """The latest in the package, which encodes ``kind`` unless the user names another."""
+    generation, path = max((_generation(path, f"{preset}-{kind}"), path) for path in _SHIPPED.iterdir())
+    if not generation:
+        raise InputError(
+            f"no {preset} prior is shipped for {kind}: make one with `rec-dist train`, and pass --prior"
+        )
+    return _read_shipped(path)
+
+
+@cache
+def _shipped_digests() -> dict[str, Path]:
+    digests = {}
+    for path in _SHIPPED.glob("*.safetensors"):
+        with safetensors.safe_open(path, "numpy") as file:
+            digests[json.loads(file.metadata()[_KEY])["digest"]] = path
+    return digests
 
 
 def find_shipped(digest_prefix: str) -> Prior | None:
-    """The prior in the package whose digest starts so. Superseded priors stay there, under other names."""
-    # Photos are the common case, and reading a prior takes a few milliseconds.
-    paths = sorted(_SHIPPED.glob("*.safetensors"), key=lambda path: path.stem != "pyramid-image")
-    return next(
-        (prior for prior in map(_read_shipped, paths) if prior.digest.startswith(digest_prefix)), None
-    )
+    """The prior in the package whose digest starts so. Superseded priors stay there."""
+    paths = (path for digest, path in _shipped_digests().items() if digest.startswith(digest_prefix))
+    return next(map(_read_shipped, paths), None)
