@@ -1,57 +1,63 @@
-"""Real arrays beside SZ3 and ZFP: at the same bound on every error, and at the same PSNR."""
+"""Real arrays within a bound on every error, beside the better of SZ3 and SPERR. Times are warm CPU times."""
 
 import argparse
-from collections.abc import Iterator
-from pathlib import Path
+import time
+from collections.abc import Callable
 
-import nibabel
+import imagecodecs
 import numpy as np
-from matplotlib.cbook import get_sample_data
 from round_trips import argument_parser, print_table, round_trips
 
-from rec_dist.evaluation.baselines.usual import Coded, sz3, zfp
-from rec_dist.evaluation.metrics import bd_rate, errors, psnr
-from rec_dist.media.base import full_region
-from rec_dist.media.sources import open_source
+import rec_dist
+from rec_dist.evaluation.baselines.usual import sz3
+from rec_dist.evaluation.metrics import errors
 
 BOUNDS = (1e-2, 1e-3)
 """As parts of the range of values."""
-PSNRS = (35, 42, 49, 56)
+_FILL = 1e19
 
 
-def arrays(folder: Path) -> Iterator[tuple[str, np.ndarray]]:
-    """As float32, the type that the other two are made for."""
-    yield "Elevation", get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(np.float32)
-    scan = nibabel.load(Path(nibabel.__file__).parent / "tests" / "data" / "example4d.nii.gz")
-    yield "Functional MRI", np.ascontiguousarray(scan.get_fdata(dtype=np.float32).T)
-    with open_source(folder / "carphone_pristine.mp4", frames=slice(0, 32)) as clip:
-        yield "Carphone, luma", clip.read(full_region(clip.signal.shape)) @ np.float32([0.299, 0.587, 0.114])
+def seconds(action: Callable[..., object], *arguments: object, **options: object) -> float:
+    start = time.process_time()
+    action(*arguments, **options)
+    return time.process_time() - start
 
 
-def compare(name: str, array: np.ndarray, options: argparse.Namespace) -> list[object]:
-    span = float(np.ptp(array))
-    targets = [*({"max_error": bound * span} for bound in BOUNDS), *({"psnr": target} for target in PSNRS)]
-    ours = round_trips(array, targets, options)
-    row: list[object] = [f"{name}, {'×'.join(map(str, array.shape))}"]
-    for bound, coded in zip(BOUNDS, ours, strict=False):
-        three = coded, sz3(array, bound * span), zfp(array, bound * span)
-        assert np.abs(errors(array, coded.decoded)).max() <= bound * span
-        row.append(" / ".join(f"{8 * each.size / array.size:.2f}" for each in three))
+def sperr(array: np.ndarray, bound: float) -> bytes:
+    return imagecodecs.sperr_encode(array, level=bound, mode="pwe", numthreads=1)
 
-    def curve(results: list[Coded]) -> tuple[list[int], list[float]]:
-        return [coded.size for coded in results], [psnr(array, coded.decoded, span) for coded in results]
 
-    for codec in (sz3, zfp):
-        reference = curve([codec(array, span * 2.0**power) for power in range(-11, 5)])
-        row.append(f"{bd_rate(*reference, *curve(ours[len(BOUNDS) :])):+.1f}%")
-    return row
+def compare(array: np.ndarray, bound: float, options: argparse.Namespace) -> list[float]:
+    """Our size, SZ3's and SPERR's, and then our time and SPERR's."""
+    (ours,) = round_trips(array, [{"max_error": bound}], options)
+    assert np.abs(errors(array, ours.decoded)).max() <= bound
+    own = seconds(rec_dist.encode, array, max_error=bound, effort=options.effort, prior=options.prior)
+    return [ours.size, sz3(array, bound).size, len(sperr(array, bound)), own, seconds(sperr, array, bound)]
 
 
 def main(options: argparse.Namespace) -> None:
-    bounded = (f"Bits a value within {bound:.1%}: rec-dist / SZ3 / ZFP" for bound in BOUNDS)
-    heads = ["Array", *bounded, "BD-rate against SZ3", "BD-rate against ZFP"]
-    print_table(heads, (compare(name, array, options) for name, array in arrays(options.folder)))
+    rows, results = [], []
+    for path in sorted(options.folder.glob("*.npy")):
+        array = np.load(path).astype(np.float32)  # The type that the other two are made for.
+        if np.all(np.abs(array) < _FILL):  # They know no missing values.
+            own = [compare(array, bound * float(np.ptp(array)), options) for bound in BOUNDS]
+            cells = [
+                (
+                    " / ".join(f"{8 * size / array.size:.2f}" for size in row[:3]),
+                    f"{row[0] / min(row[1:3]) - 1:+.0%}",
+                )
+                for row in own
+            ]
+            rows.append([f"`{path.stem}`, {'×'.join(map(str, array.shape))}", *cells[0], *cells[1]])
+            results += own
+    heads = (f"Bits a value within {BOUNDS[0]:.0%}: ours / SZ3 / SPERR", f"Within {BOUNDS[1]:.1%}")
+    print_table(["Array", heads[0], "Size", heads[1], "Size"], rows)
+    ours, *peers, our_time, their_time = np.array(results).T
+    ratios = ours / np.minimum(*peers)
+    mean, worst = np.exp(np.log(ratios).mean()) - 1, ratios.max() - 1
+    print(f"\nSize: {mean:+.1%} in the geometric mean, at worst {worst:+.1%}.")
+    print(f"Encoding: {our_time.sum():.1f} s in all, {our_time.sum() / their_time.sum():.0f} times SPERR's.")
 
 
 if __name__ == "__main__":
-    main(argument_parser(__doc__, "holds carphone_pristine.mp4").parse_args())
+    main(argument_parser(__doc__, "of .npy files").parse_args())

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import struct
 from functools import cache
 from typing import Any
 
@@ -46,40 +47,45 @@ def chosen() -> str:
     return name
 
 
-def address(array: np.ndarray | ctypes.Array) -> int:
-    if not isinstance(array, np.ndarray):
-        return ctypes.addressof(array)
+_FLOAT, _INTEGER = struct.Struct("d"), struct.Struct("q")
+
+
+def address(array: np.ndarray) -> int:
     if not array.flags.c_contiguous:
         raise ValueError("a kernel takes contiguous arrays only")
-    return array.__array_interface__["data"][0]
+    try:  # Several times quicker, but only for arrays that are writable and not empty.
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return array.ctypes.data
 
 
-def _argument(value: Any) -> Any:
+def _word(value: Any) -> int:
+    if type(value) is int:
+        return value
     if isinstance(value, np.ndarray):
-        return ctypes.c_void_p(address(value))
+        return address(value)
+    if isinstance(value, ctypes.Array):
+        return ctypes.addressof(value)
     if isinstance(value, float):
-        return ctypes.c_double(value)
-    return value if value is None or isinstance(value, ctypes.Array) else ctypes.c_int64(int(value))
+        return _INTEGER.unpack(_FLOAT.pack(value))[0]
+    return 0 if value is None else int(value)
+
+
+@cache
+def _function(library: str, name: str, arguments: int) -> Any:
+    return ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + arguments))((name, load(library)))
 
 
 def call(name: str, *arguments: Any) -> int:
-    """Arrays and None are pointers, floats are doubles and all else is int64, as is any result.
+    """Arrays, records and None are pointers. All else is int64, as is any result.
 
     Kernels check no index and no type, so each has one caller that does.
     """
-    function = getattr(load(chosen()), name)
-    function.restype = ctypes.c_int64
-    return int(function(*map(_argument, arguments)))
-
-
-def _field(value: Any) -> int:
-    if isinstance(value, np.ndarray | ctypes.Array):
-        return address(value)
-    return int(np.float64(value).view(np.int64)) if isinstance(value, float) else value
+    return _function(chosen(), name, len(arguments))(*map(_word, arguments))
 
 
 def record(*fields: Any) -> ctypes.Array:
-    """A struct of the types that ``call`` takes. It keeps its arrays alive."""
-    struct: Any = (ctypes.c_int64 * len(fields))(*map(_field, fields))
-    struct.fields = fields
-    return struct
+    """A struct of what ``call`` takes, and of doubles. It keeps its arrays alive."""
+    words: Any = (ctypes.c_int64 * len(fields))(*map(_word, fields))
+    words.fields = fields
+    return words

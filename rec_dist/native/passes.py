@@ -1,8 +1,9 @@
-"""Element-wise kernels. Dense arrays are ``[1, height, width, channels]``, or slices of their channels.
+"""Element-wise kernels. Dense arrays are ``[batch, height, width, channels]``, or slices of their channels.
 
-A mask is bool ``[height, width, bands]``, and a flat array holds what it picks, in C order.
+A mask is a dense array of bools, and a flat array holds what it picks, in C order.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,22 +14,26 @@ from rec_dist.native.layers import padded
 
 def _strided(dense: np.ndarray, grid: Sequence[int], channels: int, dtype: object = None) -> tuple[int, int]:
     """Its address, and the distance between its positions in values."""
-    _, height, width, _ = dense.shape
-    _, down, across, last = dense.strides
-    stride = across if width > 1 else down if height > 1 else channels * dense.itemsize
-    regular = (
-        (height == 1 or down == width * stride) and (channels == 1 or last == dense.itemsize) and stride > 0
-    )
-    typed = dense.dtype == dtype if dtype else dense.dtype.char in "fd"
-    if dense.shape != (1, *grid[:2], channels) or not regular or not typed:
-        raise ValueError(f"a kernel cannot take {dense.dtype} {dense.shape} with strides {dense.strides}")
+    if dense.shape != (*grid[:3], channels) or (
+        dense.dtype != dtype if dtype else dense.dtype.char not in "fd"
+    ):
+        raise ValueError(f"a kernel cannot take {dense.dtype} {dense.shape}")
+    # Reshaping copies what has no one distance between its positions.
+    rows = dense.reshape(-1, channels)
+    stride = rows.strides[0] if len(rows) > 1 else channels * dense.itemsize
+    if (
+        not np.may_share_memory(rows, dense)
+        or stride <= 0
+        or (channels > 1 and rows.strides[1] != dense.itemsize)
+    ):
+        raise ValueError(f"a kernel cannot take the strides {dense.strides}")
     return dense.__array_interface__["data"][0], stride // dense.itemsize
 
 
 class Mask:
     def __init__(self, picked: np.ndarray) -> None:
         self.picked = np.ascontiguousarray(picked, bool)
-        self.count, self._bands = int(np.count_nonzero(picked)), picked.shape[2]
+        self.count, self._bands = int(np.count_nonzero(picked)), picked.shape[3]
 
     def _call(self, name: str, *arguments: object) -> None:
         library.call(name, self.picked, self.picked.size // self._bands, self._bands, *arguments)
@@ -46,7 +51,7 @@ class Mask:
 
     def spread(self, flat: np.ndarray, dtype: type) -> np.ndarray:
         """Zeros, but for what it picks."""
-        dense: np.ndarray = np.zeros((1, *self.picked.shape), dtype)
+        dense: np.ndarray = np.zeros(self.picked.shape, dtype)
         self._call(f"{dense.dtype.name}_put", self._flat(flat), *self._dense(dense))
         return dense
 
@@ -88,24 +93,24 @@ class Mask:
 
 def slopes(image: np.ndarray, axes: int) -> np.ndarray:
     """float32 differences, taken in float64, to the next column and, with two axes, to the next row."""
-    _, height, width, channels = image.shape
-    result = np.empty((1, height, width, axes * channels), np.float32)
-    library.call("slopes", np.ascontiguousarray(image, np.float64), height, width, channels, axes, result)
+    result = np.empty((*image.shape[:3], axes * image.shape[3]), np.float32)
+    for own, differences in zip(np.ascontiguousarray(image, np.float64), result, strict=True):
+        library.call("slopes", own, *own.shape, axes, differences)
     return result
 
 
 def squash(parts: Sequence[np.ndarray]) -> np.ndarray:
     """Bytes: the positive parts of all channels, padded to an even number, and then their negative parts."""
-    _, height, width, _ = parts[0].shape
+    grid = parts[0].shape[:3]
     half, first = -(-sum(part.shape[3] for part in parts) // 2) * 2, 0
-    result = np.zeros((1, height, width, 2 * half), np.uint8)
+    result = np.zeros((*grid, 2 * half), np.uint8)
     for part in parts:
         floats, channels = (
             part.astype(np.float32, order="C") if part.dtype != np.float32 else part,
             part.shape[3],
         )
-        source = _strided(floats, (height, width), channels)
-        library.call("squash", *source, height * width, channels, library.address(result) + first, half)
+        source = _strided(floats, grid, channels)
+        library.call("squash", *source, math.prod(grid), channels, library.address(result) + first, half)
         first += channels
     return result
 
@@ -114,9 +119,9 @@ def change_outputs(
     outputs: np.ndarray, hidden: np.ndarray, patch: tuple[int, int], changes: np.ndarray
 ) -> np.ndarray:
     """A head's outputs once ``[patches, hidden + 1, outputs]`` is added to its last weights and bias."""
-    _, height, width, channels = hidden.shape
+    height, (width, channels) = math.prod(hidden.shape[:2]), hidden.shape[2:]
     count, patches = outputs.shape[3], -(-height // patch[0]) * -(-width // patch[1])
-    result = np.zeros((1, height, width, padded(count)), np.float32)
+    result = np.zeros((*hidden.shape[:3], padded(count)), np.float32)
     wide = np.zeros((patches, channels + 1, padded(count)), np.float32)
     result[..., :count], wide[..., :count] = outputs, changes
     bytes_ = np.ascontiguousarray(hidden, np.uint8)

@@ -58,7 +58,7 @@ def spread(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 def by_rows(function: Callable[[int, int], Any], rows: int, products: int) -> None:
     """Call ``function(first, stop)`` on runs that cover the rows, side by side if there is enough work."""
-    parts = min(_free_threads(), rows, products // _LEAST_PRODUCTS)
+    parts = min(_count(), rows, products // _LEAST_PRODUCTS)
     if parts < 2:
         function(0, rows)
     else:

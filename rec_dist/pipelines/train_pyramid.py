@@ -11,7 +11,7 @@ from typing import Any
 from rec_dist.actors.trainers import shard_group
 from rec_dist.codec.pyramid.format.prior import to_prior
 from rec_dist.codec.pyramid.training import loop as pyramid
-from rec_dist.codec.pyramid.training.crops import RECIPES, Recipe
+from rec_dist.codec.pyramid.training.courses import COURSES, Course
 from rec_dist.codec.pyramid.training.shard import PyramidShard
 from rec_dist.codec.pyramid.training.weights import learn_weight_prior
 from rec_dist.codec.video.format.prior import with_still
@@ -47,12 +47,12 @@ def find_files(inputs: Sequence[Path]) -> list[Path]:
     return files
 
 
-def _recipe(kind: str) -> Recipe:
+def _course(kind: str) -> Course:
     if kind == "video":
-        from rec_dist.codec.video.training.crops import RECIPE
+        from rec_dist.codec.video.training.crops import COURSE
 
-        return RECIPE
-    return RECIPES[kind]
+        return COURSE
+    return COURSES[kind]
 
 
 def _first_run(checkpoint: Path, settings: dict[str, Any], fresh: Callable[[], pyramid.Run]) -> pyramid.Run:
@@ -80,34 +80,34 @@ def train_pyramid(
     report: Callable[[int, float], None] = lambda step, cost: None,
 ) -> Prior:
     """Train, or go on from ``checkpoint``. ``weight_tiles`` crops then teach the weight latents' prior."""
-    recipe = _recipe(kind)
-    recipe = replace(recipe, architecture=pyramid.architecture_from(recipe.architecture, initial))
+    course = _course(kind)
+    course = replace(course, architecture=pyramid.architecture_from(course.architecture, initial))
     listing = repr([(file.name, file.stat().st_size) for file in files]).encode()
     settings = asdict(schedule) | {"kind": kind, "data": hashlib.sha256(listing).hexdigest()[:16]}
     settings["start"] = initial and initial.digest
     run = _first_run(
         checkpoint,
         settings,
-        lambda: pyramid.start(recipe.architecture, schedule.seed, initial),
+        lambda: pyramid.start(course.architecture, schedule.seed, initial),
     )
 
     def factories(count: int) -> list[Callable[[], Any]]:
         count, total = min(count, schedule.batches), schedule.batches
         shares = [range(total * index // count, total * (index + 1) // count) for index in range(count)]
         return [
-            partial(PyramidShard, recipe, [f.resolve() for f in files], s, total, schedule.seed)
+            partial(PyramidShard, course, [f.resolve() for f in files], s, total, schedule.seed)
             for s in shares
         ]
 
     with shard_group(factories, workers, address, gpus_per_worker) as group:
         saved_at = time.monotonic()
-        for cost in pyramid.advance(group.call, run, schedule.steps, schedule.learning_rate):
+        for cost in pyramid.advance(group.call, run, schedule.steps, schedule.learning_rate, not initial):
             if run.step == schedule.steps or time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
                 write_prior(checkpoint, run.checkpoint(kind, settings))
                 saved_at = time.monotonic()
             report(run.step, cost)
-        prior = to_prior(kind, recipe.architecture, run.weights, settings)
+        prior = to_prior(kind, course.architecture, run.weights, settings)
         if weight_tiles:
-            arrays = run.weights | learn_weight_prior(group.call, prior, recipe.architecture, weight_tiles)
-            prior = to_prior(kind, recipe.architecture, arrays, settings | {"weight_tiles": weight_tiles})
+            arrays = run.weights | learn_weight_prior(group.call, prior, course.architecture, weight_tiles)
+            prior = to_prior(kind, course.architecture, arrays, settings | {"weight_tiles": weight_tiles})
     return with_still(prior, initial)

@@ -105,18 +105,18 @@ def test_layers_refuse_what_would_be_read_out_of_bounds():
     with pytest.raises(ValueError, match="-64 to 64"):
         layers.IntegerLayer([(1, 1, 4)], np.full((4, 16), -128, np.int8), 1, 0)
     with pytest.raises(ValueError, match="a kernel cannot take"):
-        passes.Mask(np.ones((2, 2, 1))).take(np.ones((1, 2, 4, 1))[:, :, :2])
+        passes.Mask(np.ones((1, 2, 2, 1))).take(np.ones((1, 2, 4, 1))[:, :, :2])
 
 
 @given(sides, sides, st.integers(1, 7))
 def test_a_pass_is_predicted_squashed_and_corrected_as_defined(height, width, bands):
     random = np.random.default_rng(bands)
-    mask = passes.Mask(random.random((height, width, bands)) < 0.6)
+    mask = passes.Mask(random.random((1, height, width, bands)) < 0.6)
     outputs, filters = 8 * random.standard_normal((2, 1, height, width, 32), np.float32)
     scales = np.exp(np.arange(-48, 161) / 8).astype(np.float32)
     means, bins = mask.predict(outputs[..., : 4 * bands], filters[..., : 2 * bands], scales)
     own, linear = (
-        [x[0, ..., k * bands :][..., :bands][mask.picked] for k in range(4)] for x in (outputs, filters)
+        [x[..., k * bands :][..., :bands][mask.picked] for k in range(4)] for x in (outputs, filters)
     )
     np.testing.assert_array_equal(bins, np.floor(8 * own[0] + 0.5).clip(-48, 160))
     expected = (

@@ -21,13 +21,13 @@ TINY = IntegerArchitecture(fine=_NARROW, coarse=_NARROW)
 
 
 @cache
-def untrained_prior(architecture, kind="image"):
+def untrained_prior(architecture, kind="image", wildness=10):
     """Of the second generation. Every layer has an effect, and there are weight latents."""
     random, weights = np.random.default_rng(0), initial_weights(architecture, 0)
     for level in (0, 1):
         network = architecture.network(level)
         for name, layer in architecture.layers(level).items():
-            weights[f"{network}/{name}"] *= 10 if layer.result == "outputs" else 1
+            weights[f"{network}/{name}"] *= wildness if layer.result == "outputs" else 1
         shape = 8, architecture.widths(level).hidden + 1, sum(architecture.outputs(level))
         weights[f"{network}/basis"] = random.standard_normal(shape)
         weights[f"{network}/log_std"], weights[f"{network}/log_scale"] = (

@@ -73,7 +73,9 @@ class BitWriter:
         """The low ``widths`` bits of each value."""
         values = np.asarray(values, np.int64).reshape(-1)
         if np.ndim(widths) == 0:
-            return self._append((values[:, None] >> np.arange(int(np.asarray(widths)))[::-1] & 1).reshape(-1))
+            width = int(np.asarray(widths))
+            ends = values.astype(">i8").view(np.uint8).reshape(-1, 8)[:, 8 - -(-width // 8) :]
+            return self._append(np.unpackbits(ends, axis=1)[:, -width % 8 :].reshape(-1))
         widths = np.broadcast_to(widths, values.shape)
         self._append(np.repeat(values, widths) >> _places(widths) & 1)
 

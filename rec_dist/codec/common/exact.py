@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rec_dist.codec.common.bits import BitReader, BitWriter
+from rec_dist.codec.common.multiples import read_multiples, write_multiples
 from rec_dist.errors import CorruptError
 from rec_dist.records import Signal
 
@@ -195,11 +196,29 @@ def errors(samples: np.ndarray, decoded: np.ndarray) -> np.ndarray:
     return np.where(samples < decoded, -distance, distance)
 
 
+def _in_slices(values: np.ndarray, signal: Signal) -> np.ndarray:
+    """A view in which the channels of a point come first."""
+    return values if signal.kind == "array" else np.moveaxis(values, -1, 0)
+
+
 def write_bound(
-    stream: BitWriter, samples: np.ndarray, decoded: np.ndarray, signal: Signal, bound: float
+    stream: BitWriter,
+    samples: np.ndarray,
+    decoded: np.ndarray,
+    signal: Signal,
+    bound: float,
+    ranged: bool = False,
 ) -> np.ndarray:
-    """Move each sample that is further off than ``bound`` back within it, and return the result."""
-    quantum = 1.98 * bound if samples.dtype.kind == "f" else 2 * np.floor(bound) + 1
+    """Move each sample that is further off than ``bound`` back within it, and return the result.
+
+    ``ranged`` allows the range code, which the first generation's tiles lack.
+    """
+    quantum = 2 * np.floor(bound) + 1
+    if samples.dtype.kind == "f":  # Short of twice the bound by what the type's rounding may add.
+        rounding = float(np.finfo(samples.dtype).eps) * float(
+            np.abs(decoded[valid(decoded, signal)]).max(initial=0)
+        )
+        quantum = np.clip(2 * (bound - rounding), 1.98 * bound, 1.9999 * bound)
     quantum = np.float32(min(quantum, 1e38))
     error = errors(samples, decoded).reshape(-1)
     wrong = np.flatnonzero(np.abs(error) > bound)
@@ -210,7 +229,12 @@ def write_bound(
     multiples = np.rint(error[moved] / quantum).astype(np.int64)
     moved, multiples = moved[multiples != 0], multiples[multiples != 0]
     _write_values(stream, np.array([quantum]))
-    stream.write_sparse(moved, multiples, error.size)
+    if ranged:
+        dense = np.zeros(samples.size, np.int64)
+        dense[moved] = multiples
+        write_multiples(stream, _in_slices(dense.reshape(samples.shape), signal))
+    else:
+        stream.write_sparse(moved, multiples, error.size)
     result = decoded.reshape(-1).copy()
     result[moved] = to_samples(result[moved] + multiples * float(quantum), signal, moved)
     # What the sample's own type rounds back out of the bound is sent as it is.
@@ -221,7 +245,7 @@ def write_bound(
     return result.reshape(decoded.shape)
 
 
-def read_bound(stream: BitReader, decoded: np.ndarray, signal: Signal) -> np.ndarray:
+def read_bound(stream: BitReader, decoded: np.ndarray, signal: Signal, ranged: bool = False) -> np.ndarray:
     """The inverse of ``write_bound``. An empty stream holds no corrections."""
     if not stream.remaining or not stream.read(1):
         return decoded
@@ -229,7 +253,12 @@ def read_bound(stream: BitReader, decoded: np.ndarray, signal: Signal) -> np.nda
     if not np.isfinite(quantum):
         raise CorruptError("a tile's corrections are not finite")
     result = decoded.reshape(-1).copy()
-    moved, multiples = stream.read_sparse(result.size)
+    if ranged:
+        dense = np.empty(decoded.shape, np.int64)
+        _in_slices(dense, signal)[...] = read_multiples(stream, _in_slices(dense, signal).shape)
+        moved, multiples = np.flatnonzero(dense), dense[dense != 0]
+    else:
+        moved, multiples = stream.read_sparse(result.size)
     result[moved] = to_samples(result[moved] + multiples * quantum, signal, moved)
     verbatim, _ = stream.read_sparse(result.size)
     result[verbatim] = _read_values(stream, len(verbatim), result.dtype)

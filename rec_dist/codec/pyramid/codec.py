@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rec_dist.codec.common.grid import even_side
-from rec_dist.codec.common.planes import plane_axes
+from rec_dist.codec.common.planes import GUIDED_ARRAYS, plane_axes
 from rec_dist.codec.contract import BlockSearch
 from rec_dist.codec.pyramid.format import plan
 from rec_dist.codec.pyramid.format import tile as pyramid
@@ -16,11 +16,28 @@ from rec_dist.prior import Prior
 from rec_dist.records import LEVELS, Curve, EncodedTile, Goal, Settings, Signal, TileCode
 
 _ARRAY_DEPTH = 16
+_BLOCK_VALUES, _BLOCK_DEPTH = 2**21, 128
+"""A tile of a guided array has at most so many values, and so many along each axis but its two longest."""
 _MAP_CELL = 16
+
+
+def _block_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Cut the longest side into more equal parts until the tile is small enough."""
+    planar = plane_axes(shape)
+    parts = [1 if axis in planar else -(-length // _BLOCK_DEPTH) for axis, length in enumerate(shape)]
+    while True:
+        sides = [-(-length // count) for length, count in zip(shape, parts, strict=True)]
+        if math.prod(sides) <= _BLOCK_VALUES:
+            return tuple(sides)
+        # A slice gains more from its area than a stack from its depth.
+        axis = max(range(len(sides)), key=lambda axis: sides[axis] * (1 if axis in planar else 4))
+        parts[axis] += parts[axis] // 8 + 1
 
 
 def tile_shape(signal: Signal, prior: Prior, tile: int | None = None) -> tuple[int, ...]:
     """The shape of a regular grid's tiles. ``tile`` is a picture's side, or a number of samples or atoms."""
+    if pyramid.tile_layout(signal, prior) is GUIDED_ARRAYS and not tile:
+        return _block_shape(signal.shape)
     shape = list(signal.shape)
     long = {"image": [0, 1], "array": plane_axes(signal.shape)}.get(signal.kind, [0])
     if signal.kind == "array":

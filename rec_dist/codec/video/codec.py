@@ -10,9 +10,9 @@ from rec_dist.codec.common.grid import even_side
 from rec_dist.codec.contract import BlockSearch
 from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.pyramid.encoder.plane import Plane, encode_plane
-from rec_dist.codec.video.encoder.frames import FrameEncoder, Job
+from rec_dist.codec.video.encoder.frames import Footage, FrameEncoder
 from rec_dist.codec.video.encoder.lookahead import Lookahead
-from rec_dist.codec.video.encoder.rate import Target, encode_to_target
+from rec_dist.codec.video.encoder.rate import Limit, encode_to_target
 from rec_dist.codec.video.format.frames import decode_frames
 from rec_dist.codec.video.format.order import KEY_DISTANCE, Link
 from rec_dist.codec.video.format.prior import still_prior
@@ -114,11 +114,15 @@ def encode_tile(
     step = float(np.clip(_first_step(signal, goal), finest, coarsest))
     with own_threads():
         lookahead = Lookahead(samples, signal.peak, step)
-        job = Job(samples, signal, lookahead, step, partial(_code_plane, prior, effort), goal.max_error)
+        footage = Footage(
+            samples, signal, lookahead, step, partial(_code_plane, prior, effort), goal.max_error
+        )
         limit = goal.max_squared_error if goal.max_bytes is None else goal.max_bytes
         if limit is not None:
-            return encode_to_target(job, Target(goal.max_bytes is not None, limit, finest, coarsest)).result()
-        encoder = FrameEncoder(job, step)
+            return encode_to_target(
+                footage, Limit(goal.max_bytes is not None, limit, finest, coarsest)
+            ).result()
+        encoder = FrameEncoder(footage, step)
         for _ in samples:
             encoder.encode_next(step)
         return encoder.result()

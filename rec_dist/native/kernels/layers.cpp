@@ -62,13 +62,15 @@ EXPORT void exact_layer(const Convolution* job, float* values, uint8_t* squashed
     });
 }
 
-// The first generation allows for rounding, so its products may be fused.
+// The first generation's. Where values reach 10⁹ steps its networks magnify the last places, so its doubles are
+// fused and summed as they were when its files were written, even by a processor that must emulate that.
 template <class Real>
 struct Fused {
     using Word = Real;
     using Sum = Vector<Real, VECTOR_BYTES / sizeof(Real)>;
     INLINE Sum step(Sum sum, Word word, Sum weights) {
 #pragma clang fp contract(on)
+        if constexpr (sizeof(Real) == 8) return __builtin_elementwise_fma(Sum(word), weights, sum);
         return sum + word * weights;
     }
 };

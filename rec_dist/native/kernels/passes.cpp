@@ -5,12 +5,22 @@
 constexpr float OUTPUT_GAIN = 0.25f, MOST_CORRECTION = 4;
 constexpr int BINS_PER_NAT = 8, LOWEST_BIN = -48, HIGHEST_BIN = 160;
 
+constexpr int RUN = 256;
+
 // Calls `work(position, band, number of the detail)`.
 template <class Work>
 INLINE void for_details(const uint8_t* mask, int64_t positions, int64_t bands, Work work) {
-    for (int64_t n = 0, detail = 0; n < positions; n++)
-        for (int64_t band = 0; band < bands; band++)
-            if (*mask++) work(n, band, detail++);
+    auto loop = [&]<int fixed>() __attribute__((always_inline)) {
+        const int64_t count = fixed ? fixed : bands;
+        for (int64_t n = 0, detail = 0; n < positions; n++, mask += count)
+            for (int64_t band = 0; band < count; band++)
+                if (mask[band]) work(n, band, detail++);
+    };
+    // So short a loop costs more than its body, unless it is unrolled.
+    if (bands == 1) loop.template operator()<1>();
+    else if (bands == 2) loop.template operator()<2>();
+    else if (bands == 7) loop.template operator()<7>();
+    else loop.template operator()<0>();
 }
 
 EXPORT void slopes(const double* image, int64_t height, int64_t width, int64_t channels, int64_t axes, float* result) {
@@ -29,16 +39,15 @@ EXPORT void slopes(const double* image, int64_t height, int64_t width, int64_t c
 EXPORT void squash(const float* values, int64_t stride, int64_t positions, int64_t channels, uint8_t* squashed,
                    int64_t half) {
     // Channel by channel over a short run, so that the arithmetic is on whole vectors.
-    constexpr int RUN = 64;
     for (int64_t first = 0; first < positions; first += RUN)
         for (int64_t c = 0; c < channels; c++) {
             const int64_t count = least<int64_t>(RUN, positions - first);
-            float own[RUN] = {};
+            float own[RUN];
             uint8_t parts[2 * RUN];
-            for (int64_t n = 0; n < count; n++) own[n] = values[(first + n) * stride + c];
-            for (int n = 0; n < RUN; n++) squash_to(own[n], parts + n, RUN);
+            SCALAR for (int64_t n = 0; n < count; n++) own[n] = values[(first + n) * stride + c];
+            for (int64_t n = 0; n < count; n++) squash_to(own[n], parts + n, RUN);
             uint8_t* to = squashed + first * 2 * half + c;
-            for (int64_t n = 0; n < count; n++, to += 2 * half) to[0] = parts[n], to[half] = parts[RUN + n];
+            SCALAR for (int64_t n = 0; n < count; n++, to += 2 * half) to[0] = parts[n], to[half] = parts[RUN + n];
         }
 }
 
@@ -46,14 +55,37 @@ EXPORT void squash(const float* values, int64_t stride, int64_t positions, int64
 EXPORT void predict(const uint8_t* mask, int64_t positions, int64_t bands, const float* outputs, int64_t output_stride,
                     const float* filters, int64_t filter_stride, int64_t mixed, const float* scales, double* means,
                     int16_t* bins) {
-    for_details(mask, positions, bands, [=](int64_t n, int64_t band, int64_t detail) {
-        const float *own = outputs + n * output_stride + band, *linear = filters + n * filter_stride + band;
-        const int bin = __builtin_floorf(clip<float>(own[0] * BINS_PER_NAT + 0.5f, LOWEST_BIN, HIGHEST_BIN));
-        float mean = OUTPUT_GAIN * own[bands] * (1 + scales[bin - LOWEST_BIN]);
-        for (int64_t k = 0; k < mixed; k++)
-            mean += linear[k * bands] * (OUTPUT_GAIN + OUTPUT_GAIN * own[(2 + k) * bands]);
-        means[detail] = mean, bins[detail] = bin;
-    });
+    auto run = [=]<int fixed>() __attribute__((always_inline)) {
+        for_details(mask, positions, bands, [=](int64_t n, int64_t band, int64_t detail) __attribute__((always_inline)) {
+            const float *own = outputs + n * output_stride + band, *linear = filters + n * filter_stride + band;
+            const int bin = __builtin_floorf(clip<float>(own[0] * BINS_PER_NAT + 0.5f, LOWEST_BIN, HIGHEST_BIN));
+            float mean = OUTPUT_GAIN * own[bands] * (1 + scales[bin - LOWEST_BIN]);
+            for (int64_t k = 0; k < (fixed ? fixed : mixed); k++)
+                mean += linear[k * bands] * (OUTPUT_GAIN + OUTPUT_GAIN * own[(2 + k) * bands]);
+            means[detail] = mean, bins[detail] = bin;
+        });
+    };
+    if (mixed == 2) run.template operator()<2>();
+    else if (mixed == 4) run.template operator()<4>();
+    else run.template operator()<0>();
+}
+
+// The encoder's: counts of `[size, bin]`, where a size is the top bits of a weighted squared target from `least_size`
+// up, and a weight moves the bin as a change of units would.
+EXPORT void count_sizes(const float* pulls, const float* weights, const int16_t* bins, int64_t count, int64_t shift,
+                        int64_t least_size, int64_t sizes, int32_t* counts) {
+    constexpr int BINS = HIGHEST_BIN - LOWEST_BIN + 1;
+    for (int64_t first = 0; first < count; first += RUN) {
+        const int64_t present = least<int64_t>(RUN, count - first);
+        int32_t cells[RUN];
+        for (int64_t i = 0; i < present; i++) {
+            const float octaves = (reinterpret<int32_t>(weights[first + i]) - 0x3F800000) * 0x1p-23f;
+            const int32_t bin = bins[first + i] + (int32_t)__builtin_rintf(octaves * (0.693f * BINS_PER_NAT / 2));
+            const int32_t size = (reinterpret<int32_t>(pulls[first + i]) >> (int32_t)shift) - (int32_t)least_size;
+            cells[i] = clip<int32_t>(size, 0, sizes - 1) * BINS + clip(bin, LOWEST_BIN, HIGHEST_BIN) - LOWEST_BIN;
+        }
+        for (int64_t i = 0; i < present; i++) counts[cells[i]]++;
+    }
 }
 
 // Adds each patch's `[hidden + 1][padded]` change of the last layer to `[height, width, padded]` outputs.
@@ -99,7 +131,8 @@ INLINE void correct(const uint8_t* mask, int64_t positions, int64_t bands, const
                     double* values, const double* truth, double* gain) {
     double total = 0;
     auto change = [=](int64_t n, int64_t band) -> double {
-        return mask[n * bands + band] * clip<Real>(OUTPUT_GAIN * outputs[n * stride + band], -MOST_CORRECTION, MOST_CORRECTION);
+        const Real own = clip<Real>(OUTPUT_GAIN * outputs[n * stride + band], -MOST_CORRECTION, MOST_CORRECTION);
+        return mask[n * bands + band] * own;
     };
     for (int64_t n = 0; n < positions; n++) {
         double own = 0;

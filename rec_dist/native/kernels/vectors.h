@@ -17,6 +17,8 @@
 #define EXPORT extern "C" __attribute__((visibility("default")))
 #endif
 #define INLINE static inline __attribute__((always_inline))
+// For loops with strides, where gathers and scatters are slower than plain moves.
+#define SCALAR _Pragma("clang loop vectorize(disable) unroll_count(4)")
 #define UNROLL _Pragma("clang loop unroll(full)")
 
 #if defined(__AVX512F__)

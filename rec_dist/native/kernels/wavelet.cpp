@@ -57,13 +57,13 @@ static void across(const Wavelet& w, const Real* from, Real* to, Real* line, boo
             for (int64_t i = 0; i < evens; i++) even[i] = from[c * w.width + i] / gain;
             for (int64_t i = 0; i < odds; i++) odd[i] = from[c * w.width + evens + i] * gain;
         } else {
-            for (int64_t i = 0; i < evens; i++) even[i] = from[2 * i * channels + c];
-            for (int64_t i = 0; i < odds; i++) odd[i] = from[(2 * i + 1) * channels + c];
+            SCALAR for (int64_t i = 0; i < evens; i++) even[i] = from[2 * i * channels + c];
+            SCALAR for (int64_t i = 0; i < odds; i++) odd[i] = from[(2 * i + 1) * channels + c];
         }
         if (odds) lift_across(w, even, odd, inverse);
         if (inverse) {
-            for (int64_t i = 0; i < evens; i++) to[2 * i * channels + c] = even[i];
-            for (int64_t i = 0; i < odds; i++) to[(2 * i + 1) * channels + c] = odd[i];
+            SCALAR for (int64_t i = 0; i < evens; i++) to[2 * i * channels + c] = even[i];
+            SCALAR for (int64_t i = 0; i < odds; i++) to[(2 * i + 1) * channels + c] = odd[i];
         } else {
             for (int64_t i = 0; i < evens; i++) to[c * w.width + i] = even[i] * gain;
             for (int64_t i = 0; i < odds; i++) to[c * w.width + evens + i] = odd[i] / gain;
@@ -80,13 +80,21 @@ static void sort_bands(const Wavelet& w, Real* rows, Real* coarse, Real* details
         for (int64_t c = 0; c < channels; c++)
             for (int64_t high = 0; high < 2; high++) {
                 const int64_t down = y % w.axes, band = 2 * down + high - 1, first = y / w.axes * evens;
-                const int64_t stride = band < 0 ? channels : channels * bands, count = (w.width + !high) / 2;
-                Real* __restrict own = band < 0 ? coarse + first * stride + c : details + first * stride + c * bands + band;
+                const int64_t count = (w.width + !high) / 2;
                 Real* __restrict row = rows + (y * channels + c) * w.width + high * evens;
-                if (inverse && down) for (int64_t i = 0; i < count; i++) row[i] = own[i * stride] * gain;
-                else if (inverse) for (int64_t i = 0; i < count; i++) row[i] = own[i * stride] / gain;
-                else if (down) for (int64_t i = 0; i < count; i++) own[i * stride] = row[i] / gain;
-                else for (int64_t i = 0; i < count; i++) own[i * stride] = row[i] * gain;
+                // The copies are apart from the arithmetic, which is then on whole vectors.
+                auto scale = [&] {
+                    if (inverse == (bool)down) for (int64_t i = 0; i < count; i++) row[i] *= gain;
+                    else for (int64_t i = 0; i < count; i++) row[i] /= gain;
+                };
+                auto copy = [&](Real* __restrict own, int64_t stride) __attribute__((always_inline)) {
+                    if (inverse) SCALAR for (int64_t i = 0; i < count; i++) row[i] = own[i * stride];
+                    else SCALAR for (int64_t i = 0; i < count; i++) own[i * stride] = row[i];
+                };
+                if (!inverse) scale();
+                if (band < 0) copy(coarse + first * channels + c, channels);
+                else copy(details + (first * channels + c) * bands + band, channels * bands);
+                if (inverse) scale();
             }
 }
 

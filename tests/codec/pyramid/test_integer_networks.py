@@ -19,6 +19,7 @@ from rec_dist.codec.pyramid.encoder.posterior import Gaussian
 from rec_dist.codec.pyramid.format.integer_layers import to_floats
 from rec_dist.codec.pyramid.format.integer_network import IntegerArchitecture
 from rec_dist.codec.pyramid.format.latents import Blocks
+from rec_dist.codec.pyramid.format.network import Gain
 from rec_dist.codec.pyramid.format.plane import decode_plane
 from rec_dist.codec.pyramid.format.prior import load_model
 from rec_dist.errors import CorruptError
@@ -26,7 +27,9 @@ from rec_dist.native import gradients, library
 from rec_dist.prior import Prior
 from rec_dist.storage.priors import read_prior
 
-PRIOR = untrained_prior(IntegerArchitecture())
+USUAL = IntegerArchitecture()
+WHOLE = replace(USUAL, fine=USUAL.fine._replace(positional=2), coarse=USUAL.coarse._replace(positional=4))
+PRIOR = untrained_prior(WHOLE)
 PICTURE = (data.astronaut()[100:170, 180:270] - 128.0) / 9
 
 
@@ -43,12 +46,12 @@ def round_trip(plane, tuning=None):
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([1, 3]), st.sampled_from([1, 1e3, 1e7]))
 def test_a_plane_of_any_size_and_range_comes_back_within_a_few_steps(height, width, channels, gain):
     values = gain * PICTURE[:height, :width, :channels]
-    assert np.abs(round_trip(Plane(values, PRIOR))[1] - values).max() < 12
+    assert np.abs(round_trip(Plane(values, untrained_prior(USUAL)))[1] - values).max() < 12
 
 
 def test_every_set_of_kernels_writes_and_decodes_the_same_bits():
     random, tuning = np.random.default_rng(0), {}
-    guided = untrained_prior(IntegerArchitecture(guides=1))
+    guided = untrained_prior(replace(WHOLE, guides=1))
     for level, (height, width, counts) in enumerate([(35, 45, 9), (18, 23, 4), (9, 12, 1), (5, 6, 1)]):
         weights = tuple(
             Gaussian(random.standard_normal((n, 8)), np.full((n, 8), -1.0)) for n in (1, 1, counts)
@@ -69,7 +72,10 @@ def test_jax_walks_through_a_level_as_the_coder_does(prior):
     coarse, details, finer = (
         3 * random.standard_normal((1, 7 * n, 9 * n, c), "f") for n, c in ((1, 3), (1, 9), (2, 9))
     )
-    positional, gain = random.standard_normal((1, 4, 5, 4), "f"), np.float32([0.8])
+    positional, gain = (
+        random.standard_normal((1, 4, 5, 4), "f"),
+        Gain(np.float32([0.8]), random.uniform(0.5, 2, (1, 7, 9, 1))),
+    )
 
     def outputs(network, coarse, details, finer, positional, gain):
         context, found = network.context(coarse, None, None, gain), []

@@ -11,7 +11,7 @@ from support.pyramid import FIRST_IMAGE_PRIOR, TINY
 import rec_dist
 from rec_dist.cli.main import main
 from rec_dist.codec.common import soap
-from rec_dist.codec.pyramid.training import crops as pyramid_crops
+from rec_dist.codec.pyramid.training import courses
 from rec_dist.errors import InputError
 from rec_dist.pipelines import train_pyramid
 from rec_dist.storage.priors import read_prior, shipped_prior
@@ -30,8 +30,8 @@ def files(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def tiny_networks(monkeypatch):
-    recipe = replace(pyramid_crops.RECIPES["image"], architecture=TINY, windows=((16, 32), (32, 32)))
-    monkeypatch.setitem(pyramid_crops.RECIPES, "image", replace(recipe, tile_size=(128, 128)))
+    course = replace(courses.COURSES["image"], architecture=TINY, windows=((16, 32), (32, 32)))
+    monkeypatch.setitem(courses.COURSES, "image", replace(course, tile_size=(128, 128)))
 
 
 def test_the_optimiser_solves_an_ill_conditioned_regression():
@@ -100,8 +100,8 @@ def test_two_workers_train_as_one_process_does(files, tmp_path, ray_cluster):
 
 
 def test_a_run_from_a_released_prior_keeps_its_generation_and_its_weights(files, tmp_path, monkeypatch):
-    recipe = replace(pyramid_crops.RECIPES["image"], windows=((16, 16),))
-    monkeypatch.setitem(pyramid_crops.RECIPES, "image", recipe)
+    course = replace(courses.COURSES["image"], windows=((16, 16),))
+    monkeypatch.setitem(courses.COURSES, "image", course)
     old, schedule = read_prior(FIRST_IMAGE_PRIOR), replace(SCHEDULE, steps=2, learning_rate=1e-3)
     new = train_pyramid.train_pyramid(files, "image", schedule, tmp_path / "run", old)
     assert "format" not in new.header and new.header["architecture"] == old.header["architecture"]

@@ -12,7 +12,7 @@ from rec_dist.codec import registry
 from rec_dist.codec.video.encoder.lookahead import Lookahead
 from rec_dist.codec.video.format import frames as video_frames
 from rec_dist.codec.video.format.prior import still_prior, with_still
-from rec_dist.codec.video.training.crops import RECIPE
+from rec_dist.codec.video.training.crops import COURSE
 from rec_dist.errors import CorruptError, InputError, TargetError
 from rec_dist.evaluation.baselines.video import video_baseline
 from rec_dist.evaluation.metrics import psnr
@@ -191,7 +191,7 @@ def test_a_baseline_is_not_charged_for_its_note_of_its_settings(name):
 
 def test_training_crops_are_residuals_with_their_guides(tmp_path):
     path = write_clip(tmp_path / "a.mp4", moving_clip(12, 96, 128, (1, 2.5)))
-    source, random = RECIPE.open_crops([path]), np.random.default_rng(0)
+    source, random = COURSE.open_crops([path]), np.random.default_rng(0)
     crops = [source.draw(random, (32, 32)) for _ in range(40)]
     guided = [crop for crop in crops if crop.guide is not None]
     assert len(guided) > 20

@@ -19,8 +19,10 @@ from rec_dist.codec.pyramid.format.details import (
     shifted,
     staged_details,
 )
+from rec_dist.native import library
 
 _BINS = plan.HIGHEST_BIN - plan.LOWEST_BIN + 1
+_SHIFTED = (np.arange(_BINS)[:, None] + SHIFTS).clip(0, _BINS - 1)
 _SIZE_SHIFT, _SMALLEST_SIZE, _SIZES = 21, (127 - 8) << 2, 4 * 80
 """A float32's top bits are its logarithm, here in quarters of an octave of a squared target from 2⁻⁸ up."""
 _LEAST_ESCAPE_NATS, _VALUE_NATS, _LIST_NATS = 4.0, 3.2, 3.0
@@ -47,15 +49,14 @@ def _costs() -> np.ndarray:
 
 def _best_shift(bins: np.ndarray, pull: np.ndarray, weight: np.ndarray) -> int:
     """An index into ``SHIFTS``, judged on a histogram of bins and weighted squared targets."""
-    sizes = ((pull.view(np.int32) >> _SIZE_SHIFT) - np.int32(_SMALLEST_SIZE)).clip(
-        np.int32(0), np.int32(_SIZES - 1)
+    counts = np.zeros(_SIZES * _BINS, np.int32)
+    flats = (
+        np.ascontiguousarray(*own).reshape(len(bins)) for own in ((pull, "f"), (weight, "f"), (bins, "h"))
     )
-    # A weight counts as a change of units.
-    weighted = shifted(bins, np.rint(np.log(weight) * (plan.BINS_PER_NAT / 2)))
-    counts = np.bincount(sizes * _BINS + (weighted - plan.LOWEST_BIN))
-    cells = np.flatnonzero(counts)
+    library.call("count_sizes", *flats, len(bins), _SIZE_SHIFT, _SMALLEST_SIZE, _SIZES, counts)
+    cells = np.flatnonzero(counts != 0)
     sizes, own = np.divmod(cells, _BINS)
-    costs = _costs().take(sizes * _BINS + (own + SHIFTS[:, None]).clip(0, _BINS - 1)) @ counts[cells]
+    costs = counts[cells] @ _costs().take(sizes[:, None] * _BINS + _SHIFTED[own])
     return int(np.argmin(costs + 2 * np.log(1 + np.arange(len(SHIFTS)))))
 
 

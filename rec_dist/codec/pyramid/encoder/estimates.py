@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rec_dist.codec.pyramid.format.network import Architecture
-from rec_dist.codec.pyramid.format.plane import decompose
+from rec_dist.codec.pyramid.format.plane import decompose, stacked
 
 _CELLS_PER_OCTAVE = 8
 _OCTAVES = np.arange(-40 * _CELLS_PER_OCTAVE, 10 * _CELLS_PER_OCTAVE) / _CELLS_PER_OCTAVE
@@ -68,7 +68,7 @@ def estimate(
     tables: dict[int, np.ndarray] = {}
     for plane in planes:
         levels = decompose((plane / peak).astype(np.float32), architecture)
-        coarsest = levels[-1][0] if levels else plane[None] / peak
+        coarsest = levels[-1][0] if levels else stacked(plane) / peak
         for number, bands in enumerate([*(bands for _, bands in levels), coarsest]):
             energy = np.square(bands)
             cells = np.log2(_local_variance(energy) + 1e-30) * (_CELLS_PER_OCTAVE / 2)

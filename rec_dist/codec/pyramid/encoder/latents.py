@@ -17,6 +17,10 @@ Allowance = Callable[[float], float]
 """Turns the bits that a posterior asks for into the bits that it may have."""
 Terms = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 """For these latents, ``q`` and ``l`` of their posterior's log density ratio ``l c - q c² / 2``."""
+_GENEROSITY = 1.03
+"""A search needs a little more than the KL to come as near as a sample would."""
+_LEAST_LOG_STD, _FARTHEST = -5.0, 6.0
+"""No candidate lies nearer to a value, or farther out, so more bits would buy nothing."""
 _LEAST_BITS = 6
 """A lone block or two find nothing better than the mean, among latents that need so little."""
 
@@ -51,7 +55,7 @@ def send(
     plan, bits = plans.make_plan(bins, effort.blocks.seed, number * STREAMS), effort.blocks.bits
     quadratic, linear = (term.astype(np.float32, copy=False) for term in terms(plan.order))
     posterior = tilt(quadratic, linear)
-    allowed = allow(max(float(posterior.kl_nats.sum()), 0) / np.log(2))
+    allowed = allow(_GENEROSITY * max(float(posterior.kl_nats.sum()), 0) / np.log(2))
     # Rungs lie half a square root apart, so this rounds to the nearest.
     rung = plans.rung_below(int((allowed + allowed**0.5 / 2) / bits)) if allowed > _LEAST_BITS else 0
     if len(plan.order):
@@ -71,8 +75,8 @@ def send_gaussian(
     stream: BitWriter, effort: Effort, number: int, bins: np.ndarray, posterior: Gaussian, allow: Allowance
 ) -> np.ndarray:
     """The latents as decoded, in the posterior's shape."""
-    precision = np.exp(-2 * np.minimum(posterior.log_std, 0), dtype=np.float64).reshape(-1)
-    linear, values = posterior.mean.reshape(-1) * precision, np.zeros(len(bins))
+    precision = np.exp(-2 * np.clip(posterior.log_std, _LEAST_LOG_STD, 0), dtype=np.float64).reshape(-1)
+    linear, values = posterior.mean.reshape(-1).clip(-_FARTHEST, _FARTHEST) * precision, np.zeros(len(bins))
     coded, found = send(stream, effort, number, bins, lambda own: (precision[own] - 1, linear[own]), allow)
     values[coded] = found
     return values.reshape(posterior.mean.shape)

@@ -12,6 +12,8 @@ Stage = tuple[int, int, int]
 
 _BITS_HELD_BACK = 12
 """For each vector still to come, which needs its flags even if it gets no blocks."""
+_FLAG_BITS = 8
+"""About what a vector's flags and count take, at any step."""
 _MOST_GENEROUS = 1.3
 """Blocks far past the posterior's KL buy little."""
 
@@ -25,7 +27,8 @@ class Cost(NamedTuple):
     withheld: float
 
     def times(self, factor: float) -> "Cost":
-        return Cost(self.asked * factor, self.direct * factor, 0)
+        flags = min(self.direct, _FLAG_BITS)
+        return Cost(self.asked * factor, flags + (self.direct - flags) * factor, 0)
 
 
 class Pacer(Pace):

@@ -15,8 +15,17 @@ from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.pyramid.encoder.posterior import Gaussian
 from rec_dist.codec.pyramid.encoder.sensitivity import Trace
 from rec_dist.codec.pyramid.format import coarsest, network, plan
+from rec_dist.codec.pyramid.format.emphasis import Emphasis
 from rec_dist.codec.pyramid.format.level import Level, Prediction, Walked
-from rec_dist.codec.pyramid.format.plane import coded_positional, decompose, descend, vector_number, widen
+from rec_dist.codec.pyramid.format.plane import (
+    Outline,
+    coded_positional,
+    decompose,
+    descend,
+    takes_emphasis,
+    vector_number,
+    widen,
+)
 from rec_dist.codec.pyramid.format.prior import WEIGHT_LEVELS, load_model
 from rec_dist.errors import InputError
 from rec_dist.native.threads import own_threads
@@ -27,8 +36,6 @@ _FLOAT32_RANGE = 2.0**16
 """In steps. Within it, float32 is fine enough for a rehearsal."""
 _FLAT_ENERGY = 40
 """A level with a smaller sum of squared details would not repay its flags."""
-_CELL_NATS, _LEVEL_NATS = 4, 12
-"""About what it takes to tell where a busy cell of a residual is, and to code a level at all."""
 
 
 class Pace:
@@ -76,30 +83,32 @@ class _Encoder:
         if view is not None:
             seen = (mask.spread(flat, np.float32) for flat in (residual, plan.scales(predicted.bins)))
             proposed: Array = level.network.aim(predicted.number, view, predicted.head, *seen)
-            changes.append(np.split(proposed, 2, -1))
+            changes.append(network.bounded_aim(*map(mask.take, np.split(proposed, 2, -1))))
         if self.tuning:
-            changes.append(
-                [half[..., part.bands] for half in np.split(self.tuning[level.number].details, 2, -1)]
-            )
+            offsets, log_weights = np.split(self.tuning[level.number].details, 2, -1)
+            changes.append((mask.take(offsets[..., part.bands]), mask.take(log_weights[..., part.bands])))
         log_weight = np.zeros(mask.count, np.float32)
-        for offsets, log_weights in changes:
-            residual += mask.take(offsets)
-            log_weight += mask.take(log_weights)
+        for offset, own in changes:
+            residual += offset
+            log_weight += own
         return Aim(residual, np.exp(log_weight))
 
     def _walk(
         self,
         level: Level,
         view: np.ndarray,
-        positional: Gaussian,
+        positional: Gaussian | None,
         weight_latents: list[np.ndarray] | None,
         trace: bool,
     ) -> Trace:
-        number, passes = level.number, []
-        bins, vector = level.positional_bins(self._bins), vector_number(level.number, "positional")
-        self.sections.note_plan(number, bins)
-        stream, allow = self.sections[number, "positional"], partial(self.pace.allow, vector)
-        drawn = latents.send_gaussian(stream, self.effort, vector, coded_positional(bins), positional, allow)
+        number, passes, drawn = level.number, [], None
+        if positional:
+            bins, vector = level.positional_bins(self._bins), vector_number(level.number, "positional")
+            self.sections.note_plan(number, bins)
+            stream, allow = self.sections[number, "positional"], partial(self.pace.allow, vector)
+            drawn = latents.send_gaussian(
+                stream, self.effort, vector, coded_positional(bins), positional, allow
+            )
 
         def send(predicted: Prediction) -> np.ndarray:
             self.sections.note_plan(number, predicted.bins)
@@ -110,7 +119,9 @@ class _Encoder:
 
         return Trace(passes, level.walk(drawn, weight_latents, self._bins, send), self.levels[number])
 
-    def _weights(self, level: Level, view: np.ndarray, positional: Gaussian) -> list[np.ndarray] | None:
+    def _weights(
+        self, level: Level, view: np.ndarray, positional: Gaussian | None
+    ) -> list[np.ndarray] | None:
         """Code the weight latents, if they repay their bits."""
         number, trace, posteriors = level.number, None, weights.NONE
         if self.tuning:
@@ -144,8 +155,10 @@ class _Encoder:
         number, dtype = level.number, level.model.dtype
         finer: Array = self.levels[number - 1][1].astype(dtype) if number and level.model.exact else None
         proposal, view = level.network.propose(level.context, self.levels[number][1].astype(dtype), finer)
-        proposal = proposal + self.tuning[number].positional if self.tuning else proposal
-        positional = Gaussian(*network.positional_posterior(proposal))
+        positional = None
+        if proposal is not None:
+            change = self.tuning[number].positional if self.tuning else 0
+            positional = Gaussian(*network.positional_posterior(proposal + change))
         weight_latents = (
             self._weights(level, view, positional) if level.model.weight_latents(number) else None
         )
@@ -159,25 +172,10 @@ class _Encoder:
         return trace.walked
 
 
-def _finest_worth_coding(levels: Sequence[tuple[np.ndarray, np.ndarray]], predicted: bool) -> int:
-    """Levels that would not repay their own flags are left out, and their networks are never run.
-
-    The networks do guess details that cost no bits, so a picture's level is left out only if it is all but
-    flat. What is left of a frame after its prediction offers little to guess.
-    """
-    for number, (_, bands) in enumerate(levels):
-        if not predicted and np.vdot(bands, bands) > _FLAT_ENERGY:
-            return number
-        if predicted:
-            energy = np.square(bands[0])
-            height, width, count = energy.shape
-            padded = np.pad(energy, ((0, height % 2), (0, width % 2), (0, 0)))
-            local = padded.reshape(len(padded) // 2, 2, -1, 2, count).mean(axis=(1, 3))
-            local = local[local > 1]
-            # The gain of coding each cell at its own variance, less the price of telling where it is.
-            if np.maximum(2 * (local - 1 - np.log(local)) - _CELL_NATS, 0).sum() > _LEVEL_NATS:
-                return number
-    return len(levels)
+def _finest_worth_coding(levels: Sequence[tuple[np.ndarray, np.ndarray]]) -> int:
+    """The networks guess details that cost no bits, so a level is left out only if it is all but flat."""
+    busy = (number for number, (_, bands) in enumerate(levels) if np.vdot(bands, bands) > _FLAT_ENERGY)
+    return next(busy, len(levels))
 
 
 @dataclass(frozen=True)
@@ -191,19 +189,23 @@ class Plane:
     finest: int | None = None
     """Levels below this one are left out."""
     abuts: bool = False
+    emphasis: Emphasis | None = None
 
-    def levels(self) -> tuple[list[tuple[np.ndarray, np.ndarray]], int]:
-        """Each level's coarser image and details, with all the networks' channels; and the finest to code."""
-        architecture = load_model(self.prior).architecture
-        if self.values.shape[2] > architecture.channels:
+    def analyse(self) -> tuple[Outline, list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+        """Each level's coarser image and details as the networks are to see them, and the coarsest image."""
+        architecture, shape = load_model(self.prior).architecture, self.values.shape
+        if shape[-1] > architecture.channels:
             raise InputError(f"the prior has {architecture.channels} channels, too few for this item")
-        levels = decompose(self.values.astype(np.float64, copy=False), architecture, self.abuts)
-        finest = _finest_worth_coding(levels, self.guide is not None) if self.finest is None else self.finest
-        widened = [
-            (widen(coarse, architecture.channels), widen(bands, architecture.bands))
-            for coarse, bands in levels
-        ]
-        return widened, min(finest, len(levels))
+        values = self.values * self.emphasis.channel_gains() if self.emphasis else self.values
+        levels = decompose(values.astype(np.float64, copy=False), architecture, self.abuts)
+        top = levels[-1][0] if levels else values
+        outline = Outline(architecture, shape, 0, self.guide, self.abuts, self.emphasis)
+        for number, (coarse, bands) in enumerate(levels):
+            if (gains := outline.gain(number).field) is not None:
+                coarse, bands = coarse * gains, bands * gains
+            levels[number] = widen(coarse, architecture.channels), widen(bands, architecture.bands)
+        finest = _finest_worth_coding(levels) if self.finest is None else min(self.finest, len(levels))
+        return replace(outline, finest=finest), levels, top.reshape(-1, *top.shape[-2:])
 
 
 def encode_plane(
@@ -218,12 +220,17 @@ def encode_plane(
     model = load_model(plane.prior)
     if effort.rehearses and not model.exact and np.abs(plane.values).max() < _FLOAT32_RANGE:
         model = model.rough
-    levels, finest = (replace(plane, finest=min(tuning)) if tuning else plane).levels()
-    header, shape = sections[LEVELS - 1, "side"], plane.values.shape
-    header.write_count(finest)
-    if finest < len(levels):
+    outline, levels, top = (replace(plane, finest=min(tuning)) if tuning else plane).analyse()
+    header = sections[LEVELS - 1, "side"]
+    header.write_count(outline.finest)
+    if outline.finest < len(levels):
         effort.blocks.write(header)
-    coarse = coarsest.send(header, levels[-1][0][0, ..., : shape[2]] if levels else plane.values)
+    if takes_emphasis(model.architecture, outline.shape):
+        header.write(plane.emphasis is not None, 1)
+        if plane.emphasis:
+            plane.emphasis.write(header)
+    elif plane.emphasis:
+        raise ValueError("this prior's planes have no emphasis")
     with own_threads():
         encoder = _Encoder(levels, effort, sections, pace or Pace(), tuning, observe)
-        return descend(model, encoder, shape, coarse, finest, plane.guide, plane.abuts)
+        return descend(model, encoder, outline, coarsest.send(header, top)).reshape(outline.shape)

@@ -31,18 +31,15 @@ class Tilted(NamedTuple):
 
 def tilt(quadratic: np.ndarray, linear: np.ndarray) -> Tilted:
     """The posterior whose log density ratio is ``linear * c - quadratic * c² / 2`` plus a constant."""
-    variances = [variance / (1 + variance * quadratic) for _, variance in TABLE_MIXTURE]
-    narrow, wide = (
-        (np.log(own * (share * share / variance)) + linear * linear * own) / 2
-        for own, (share, variance) in zip(variances, TABLE_MIXTURE, strict=True)
-    )
-    odds = np.exp(narrow - wide)
-    of_wide, gap = 1 / (1 + odds), variances[1] - variances[0]
-    within = variances[0] + of_wide * gap
-    mean, variance = linear * within, within + of_wide * (1 - of_wide) * np.square(linear * gap)
-    return Tilted(
-        mean, variance, linear * mean - quadratic * (mean * mean + variance) / 2 - wide + np.log(of_wide)
-    )
+    (narrow_share, first), (wide_share, second) = TABLE_MIXTURE
+    narrow, wide = first / (1 + first * quadratic), second / (1 + second * quadratic)
+    gap, pull = narrow * wide * (1 / first - 1 / second), linear * linear
+    odds = narrow_share / wide_share * np.sqrt(narrow / wide * (second / first)) * np.exp(-pull * gap / 2)
+    of_wide = 1 / (1 + odds)
+    within = narrow + of_wide * gap
+    mean, variance = linear * within, within + of_wide * (1 - of_wide) * pull * gap * gap
+    log_evidence = pull * wide / 2 + np.log(wide_share * np.sqrt(wide / second) / of_wide)
+    return Tilted(mean, variance, linear * mean - quadratic * (mean * mean + variance) / 2 - log_evidence)
 
 
 class Detail(NamedTuple):

@@ -68,7 +68,7 @@ def _in_pass(predicted: Prediction, aim: Aim) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _in_correction(level: Level, trace: Trace) -> tuple[np.ndarray, np.ndarray]:
-    mask = join(level.masks.coarse.picked, level.masks.details.picked)[None] * np.float32(OUTPUT_GAIN)
+    mask = join(level.masks.coarse.picked, level.masks.details.picked) * np.float32(OUTPUT_GAIN)
     error = join(trace.truth[0] - level.coarse, trace.truth[1] - trace.walked.details).astype(np.float32)
     return mask * (error - network.correction(trace.walked.last.outputs)), mask * OUTPUT_GAIN
 

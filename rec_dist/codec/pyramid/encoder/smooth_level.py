@@ -15,7 +15,7 @@ from rec_dist.codec.common import wavelet
 from rec_dist.codec.common.layers import Array, join
 from rec_dist.codec.pyramid.encoder.posterior import ESCAPE_NATS, Gaussian, detail_posterior
 from rec_dist.codec.pyramid.format import network as networks
-from rec_dist.codec.pyramid.format.network import Architecture, Context, Head, Network
+from rec_dist.codec.pyramid.format.network import Architecture, Context, Gain, Head, Network
 from rec_dist.native import gradients
 
 POSITIONAL_EXCESS = 1.1
@@ -34,8 +34,7 @@ class Truth(NamedTuple):
     guide: Array
     coded: Array
     """1 for the channels of the coarser image, and then the details, that exist. It broadcasts."""
-    gain: Array
-    """``[batch]``: the coarser level's step over this one's."""
+    gain: Gain
 
 
 class Adjustment(NamedTuple):
@@ -93,6 +92,8 @@ def sample_level(
     channels, (_, height, width, bands) = architecture.channels, truth.details.shape
     context = network.context(truth.coarse + coarse_error, parent, truth.guide, truth.gain)
     proposal, view = network.propose(context, truth.details, truth.finer)
+    if proposal is None:
+        proposal = jnp.zeros_like(noise["positional"])  # Of no latents.
     mean, log_std = networks.positional_posterior(proposal + tuning.positional if tuning else proposal)
     positional_nats = Gaussian(mean, log_std).kl_nats()
     cost = POSITIONAL_EXCESS * total(positional_nats)
@@ -108,7 +109,9 @@ def sample_level(
         mean, log_scale = fence(*networks.predict(outputs(index, head), head.filters))
         residual = mask * (truth.details[..., part.bands] - mean)
         aim = network.aim(index, view, head, residual, jnp.exp(log_scale))
-        offset, log_weight = jnp.zeros((2, *mean.shape)) if aim is None else jnp.split(aim, 2, -1)
+        offset, log_weight = (
+            jnp.zeros((2, *mean.shape)) if aim is None else networks.bounded_aim(*jnp.split(aim, 2, -1))
+        )
         if tuning:
             offset += tuning.details[..., :bands][..., part.bands]
             log_weight += tuning.details[..., bands:][..., part.bands]

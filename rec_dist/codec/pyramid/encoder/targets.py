@@ -14,13 +14,17 @@ from rec_dist.codec.common.exact import valid
 from rec_dist.codec.contract import BlockSearch
 from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.pyramid.encoder.pacer import Cost, Pacer, Stage
+from rec_dist.codec.pyramid.encoder.perceptual import without_hidden_colour
 from rec_dist.codec.pyramid.encoder.tile import Attempt, Tile
 from rec_dist.codec.pyramid.format import tile as pyramid
-from rec_dist.errors import TargetError
+from rec_dist.codec.pyramid.format.prior import load_model
+from rec_dist.errors import InputError, TargetError
 from rec_dist.prior import Prior
 from rec_dist.records import Curve, EncodedTile, Goal, Settings, Signal
 
 _MOST_REHEARSALS, _MOST_ENCODES = 6, 12
+_LEVEL_BITS = 30
+"""What a level costs even if it is empty."""
 _NEAR = 0.12
 """How far, in the logarithm of the step, the estimate's slope is trusted."""
 _WINDOW, _AIM, _MENDABLE = (10 ** (-decibels / 10) for decibels in (0.195, 0.08, 0.05))
@@ -73,12 +77,8 @@ class _StepFinder:
     def rehearse(self, effort: Effort) -> Attempt:
         for _ in range(_MOST_REHEARSALS):
             rehearsal = self._tile.attempt(self.step, effort.rehearsal())
-            if (
-                self.learn(
-                    rehearsal.header.step, rehearsal.size if self._by_size else rehearsal.squared_error
-                )
-                < _NEAR
-            ):
+            measured = rehearsal.size if self._by_size else rehearsal.squared_error
+            if self.learn(rehearsal.header.step, measured) < _NEAR:
                 break
         self.restart()
         return rehearsal
@@ -87,7 +87,7 @@ class _StepFinder:
 def _forecast(tile: Tile, earlier: Attempt, step: float) -> dict[Stage, Cost]:
     """What each vector will cost at ``step``. Fine levels depend on the step far more than coarse ones."""
     own = tile.estimate
-    growth = [own.at(bits + 30, step) / own.at(bits + 30, earlier.header.step) for bits in own.level_bits]
+    growth = [own.at(bits, step) / own.at(bits, earlier.header.step) for bits in own.level_bits + _LEVEL_BITS]
     return {stage: cost.times(growth[-stage[1]]) for stage, cost in earlier.costs.items()}
 
 
@@ -103,7 +103,11 @@ def _fill(attempt: Attempt, max_bytes: int) -> Attempt:
 
 def _to_size(tile: Tile, effort: Effort, max_bytes: int) -> Attempt:
     search = _StepFinder(tile, True, max_bytes, tile.coarsest_step)
-    earlier, fitting, smallest = search.rehearse(effort), [], np.inf
+    earlier, fitting, smallest = (
+        search.rehearse(effort),
+        [],
+        np.inf,
+    )
     for tries in range(_MOST_ENCODES):
         held_back = earlier.size - earlier.sections.size + tries * (1 + max_bytes // 1000)
         attempt = tile.attempt(
@@ -205,10 +209,10 @@ def _tuned_if_better(tile: Tile, effort: Effort, goal: Goal) -> Attempt:
 
     def cost(attempt: Attempt) -> float:
         if goal.max_bytes is not None:
-            return attempt.squared_error
+            return attempt.weighted_error
         if goal.max_squared_error is not None or (goal.max_error is not None and not goal.step):
             return attempt.size
-        return attempt.size * 8 * np.log(2) + attempt.squared_error / plain.header.step**2 / 2
+        return attempt.size * 8 * np.log(2) + attempt.weighted_error / plain.header.step**2 / 2
 
     return min(plain, tuned, key=cost)
 
@@ -233,7 +237,15 @@ def encode_tile(
     if signal.exact:
         code = pyramid.pack_verbatim(np.ascontiguousarray(samples, signal.dtype), smooth=True)
         return EncodedTile(code, 0.0, 0.0, int(valid(samples, signal).sum()))
-    tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error, goal.abuts)
+    for_the_eye = settings.tune == "perceptual" and signal.kind == "image"
+    if for_the_eye and not load_model(prior).exact:
+        raise InputError(
+            f"tuning for the eye needs a prior of the second generation, and {prior.digest[:8]} is not"
+        )
+    # A bound or a PSNR is a promise about every sample, seen or not.
+    if for_the_eye and signal.alpha and goal.max_error is None and goal.max_squared_error is None:
+        samples = without_hidden_colour(np.asarray(samples, signal.dtype))
+    tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error, goal.abuts, for_the_eye)
     effort = Effort.of(settings, block_search)
     try:
         coded = _tuned_if_better(tile, effort, goal).result()

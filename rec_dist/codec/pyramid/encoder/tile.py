@@ -2,13 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import zip_longest
 
 import numpy as np
 
 from rec_dist.codec.common import exact
 from rec_dist.codec.common.bits import BitWriter, SectionWriter
-from rec_dist.codec.common.planes import LAYOUTS
+from rec_dist.codec.pyramid.encoder import perceptual
 from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.pyramid.encoder.estimates import Estimate, estimate
 from rec_dist.codec.pyramid.encoder.pacer import Cost, Pacer, Stage
@@ -17,6 +16,9 @@ from rec_dist.codec.pyramid.format import tile as pyramid
 from rec_dist.codec.pyramid.format.prior import load_model
 from rec_dist.prior import Prior
 from rec_dist.records import LEVELS, EncodedTile, Signal
+
+_MOST_STEPS = {1: 2.0**20, 2: 2.0**30}
+"""In a sample, by generation. The first's networks magnify a processor's rounding about as much as this."""
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,9 @@ class Attempt:
             last.write(self.touch_ups is not None, 1)
             last.extend(self.touch_ups or BitWriter())
             if strays:
-                decoded = exact.write_bound(last, tile.samples, decoded, tile.signal, min(bounds))
+                decoded = exact.write_bound(
+                    last, tile.samples, decoded, tile.signal, min(bounds), tile.model.exact
+                )
                 error = exact.errors(tile.samples, decoded)
         return sections, error
 
@@ -52,6 +56,17 @@ class Attempt:
     @cached_property
     def squared_error(self) -> float:
         return float(np.vdot(self._finished[1], self._finished[1]))
+
+    @property
+    def weighted_error(self) -> float:
+        """The squared error as the tile's emphasis weighs it."""
+        if not self.tile.emphasis:
+            return self.squared_error
+        errors = [
+            true - plane * self.header.step for true, plane in zip(self.tile.planes, self.planes, strict=True)
+        ]
+        _, levels, top = Plane(errors[0], self.tile.prior, emphasis=self.tile.emphasis).analyse()
+        return sum(float(np.vdot(part, part)) for part in (top, *(bands for _, bands in levels), *errors[1:]))
 
     def result(self) -> EncodedTile:
         sections, error = self._finished
@@ -99,10 +114,12 @@ class Tile:
         max_error: float | None = None,
         stray_error: float | None = None,
         abuts: bool = False,
+        for_the_eye: bool = False,
     ) -> None:
         self.samples = np.ascontiguousarray(samples, signal.dtype)
         self.signal, self.prior, self.max_error, self.stray_error = signal, prior, max_error, stray_error
         self.variant, self.abuts = 0, abuts
+        self.layout, self.model = pyramid.tile_layout(signal, prior), load_model(prior)
         self.counted = int(exact.valid(self.samples, signal).sum())
         self._kept = exact.Kept.find(self.samples, signal)
         filled = self._kept.fill(self.samples, signal)
@@ -112,24 +129,24 @@ class Tile:
         self._planes: dict[int, list[np.ndarray]] = {}
         self._estimates: dict[int, Estimate] = {}
         self._tunings: list[Tuning] = []
+        self.emphasis = perceptual.emphasis_for(self.planes[0], signal.used_range) if for_the_eye else None
         self.integers = self.samples.dtype.kind != "f"
-        # Below a tenth of an integer all is exact, and below 2^-30 of the range the networks' sums are not.
+        # Below a tenth of an integer all is exact.
         reach = max(float(np.abs(self._values).max()), signal.peak / 2)
-        self.finest_step = max(0.1 * self.integers, reach * 2.0**-30)
+        self.finest_step = max(0.1 * self.integers, reach / _MOST_STEPS[self.model.architecture.generation])
         self.coarsest_step = max(signal.peak * 512, self.finest_step)
 
     @property
     def planes(self) -> list[np.ndarray]:
         if self.variant not in self._planes:
-            self._planes = {self.variant: LAYOUTS[self.signal.kind].to_planes(self._values, self.variant)}
+            self._planes = {self.variant: self.layout.to_planes(self._values, self.variant)}
         return self._planes[self.variant]
 
     @property
     def estimate(self) -> Estimate:
         if self.variant not in self._estimates:
-            architecture = load_model(self.prior).architecture
             self._estimates[self.variant] = estimate(
-                self.planes, architecture, self.signal.peak, self.integers
+                self.planes, self.model.architecture, self.signal.peak, self.integers
             )
         return self._estimates[self.variant]
 
@@ -146,7 +163,7 @@ class Tile:
 
     def choose_variant(self, step: float) -> None:
         """Take the layout of least estimated rate plus distortion near ``step``."""
-        costs, variants = [], LAYOUTS[self.signal.kind].variants(self.signal.shape)
+        costs, variants = [], self.layout.variants(self.signal.shape)
         if variants == 1 or self._tunings:
             return
         for variant in range(variants):
@@ -157,23 +174,34 @@ class Tile:
             )
         self.variant = int(np.argmin(costs))
 
-    def _plane(self, values: np.ndarray, header: pyramid.Header) -> Plane:
-        return Plane(values / header.step, self.prior, abuts=self.abuts)
+    def _plane(self, header: pyramid.Header, decoded: list[np.ndarray]) -> Plane:
+        """The one that follows those decoded."""
+        guide = self.layout.guide(decoded, self.signal.shape, self.variant)
+        values, emphasis = self.planes[len(decoded)] / header.step, None if decoded else self.emphasis
+        return Plane(values, self.prior, guide, abuts=self.abuts, emphasis=emphasis)
 
     def tune(self, near: Attempt, effort: Effort) -> None:
         """Fine-tune all later attempts. They keep this one's variant, and should be near its step."""
         from rec_dist.codec.pyramid.encoder.tuning import tune_plane  # Only fine-tuning needs JAX.
 
         self.variant = near.header.variant
-        self._tunings = [tune_plane(self._plane(plane, near.header), effort) for plane in self.planes]
+        self._tunings = [
+            tune_plane(self._plane(near.header, near.planes[:index]), effort)
+            for index in range(len(near.planes))
+        ]
 
     def attempt(self, step: float, effort: Effort, pacer: Pacer | None = None) -> Attempt:
         rung = pyramid.step_rung(np.clip(step, self.finest_step, self.coarsest_step), self.signal)
-        header = pyramid.Header(self.signal, rung, self.variant, self.abuts, self._centre, self._kept)
+        header = pyramid.Header(
+            self.signal, self.layout, rung, self.variant, self.abuts, self._centre, self._kept
+        )
         sections, pacer = SectionWriter(), pacer or Pacer()
         header.write(sections[LEVELS - 1, "side"])
-        planes = [
-            encode_plane(sections, self._plane(plane, header), effort, pacer.next_plane(sections), tuning)
-            for plane, tuning in zip_longest(self.planes, self._tunings)
-        ]
+        planes: list[np.ndarray] = []
+        for tuning in self._tunings or [{}] * len(self.planes):
+            planes.append(
+                encode_plane(
+                    sections, self._plane(header, planes), effort, pacer.next_plane(sections), tuning
+                )
+            )
         return Attempt(self, header, sections, planes, pacer.costs())

@@ -32,7 +32,7 @@ from rec_dist.codec.pyramid.format import patches
 from rec_dist.codec.pyramid.format.integer_layers import to_floats
 from rec_dist.codec.pyramid.format.level import Level
 from rec_dist.codec.pyramid.format.network import Architecture, Head
-from rec_dist.codec.pyramid.format.plane import guide_details, level_sizes, weigh_edges
+from rec_dist.codec.pyramid.format.plane import weigh_edges
 from rec_dist.codec.pyramid.format.prior import by_network, load_model
 from rec_dist.native import gradients
 from rec_dist.native.compilation import enable_compilation_cache
@@ -60,7 +60,7 @@ class Given(NamedTuple):
 
     truth: Truth
     edges: Array
-    """What undoes the weights of the outer details."""
+    """What undoes the weights of the outer details, or None."""
     spreads: Array
     """Of the weight latents, and 0 for those that are not coded."""
 
@@ -92,11 +92,11 @@ def _level(
     error: Array,
     parent: Array,
 ) -> tuple[Array, Array, Array]:
-    architecture, (_, height, width, _) = shape.architecture, given.truth.details.shape
+    architecture, (batch, height, width, _) = shape.architecture, given.truth.details.shape
     network = smooth_networks(architecture, arrays, number + 1, shape.native)[number]
     keys, grid = (
         jax.random.split(key, 2 + len(own.weights)),
-        patches.Patches(height, width, architecture.axes),
+        patches.Patches(batch * height, width, architecture.axes),
     )
     latent_shape = (*own.positional.shape[:3], own.positional.shape[3] // 2)
     noise = {
@@ -120,17 +120,24 @@ def _level(
             return head.outputs
         return patches.change_outputs(head.outputs, network.values(head.hidden), grid.size, changes[index])
 
+    field = given.truth.gain.field
+    error = error if field is None else error * field
     adjustment = Adjustment(own.positional, own.details, change_head)
     sampled = sample_level(
         architecture, number, network, given.truth, error, parent, noise, shape.native, adjustment
     )
-    # Where tiles abut, the outer details count for more than the error that they leave in the picture.
-    cost += sampled.cost[0] + jnp.sum(sampled.error**2 * (1 - given.edges**2)) / 2
-    return cost, synthesise(architecture, sampled.error * given.edges, shape.sizes[number]), sampled.parent
+    # Each level is charged for what it adds to the error, in units of its own step.
+    finer = synthesise(architecture, sampled.error, shape.sizes[number])
+    cost += jnp.sum(sampled.cost) + (jnp.sum(finer**2) - jnp.sum(error**2)) / 2
+    if given.edges is not None:
+        finer = synthesise(
+            architecture, sampled.error * given.edges / (1 if field is None else field), shape.sizes[number]
+        )
+    return cost, finer, sampled.parent
 
 
 def plane_cost(shape: Shape, problem: Problem, variables: list[Variables], key: Array) -> Array:
-    """In nats, for one draw of all latents."""
+    """In nats, for one draw of all latents, but for the error of the coarsest image."""
     cost, error, parent = 0.0, problem.coarsest_error, None
     for index in reversed(range(len(variables))):
         run, given = partial(_level, shape, shape.finest + index), problem.levels[index]
@@ -140,7 +147,7 @@ def plane_cost(shape: Shape, problem: Problem, variables: list[Variables], key: 
             problem.arrays, given, variables[index], jax.random.fold_in(key, index), error, parent
         )
         cost += own
-    return cost + jnp.sum(error**2) / 2
+    return cost
 
 
 @partial(jax.jit, static_argnums=0)
@@ -175,39 +182,43 @@ def descend(
 
 def pose(plane: Plane, effort: Effort, native: bool) -> tuple[Shape, Problem, list[Variables]]:
     """A rehearsal tells which weight latents are worth coding, and where they start."""
-    model, (levels, finest) = load_model(plane.prior), plane.levels()
-    architecture, sizes = model.architecture, level_sizes(plane.values.shape, model.architecture)
-    guides = (
-        guide_details(plane.guide, plane.values.shape, architecture, plane.abuts)
-        if architecture.guides
-        else None
-    )
+    model, (outline, levels, _) = load_model(plane.prior), plane.analyse()
+    architecture, sizes = model.architecture, outline.sizes
     givens: list[Given] = []
     start: list[Variables] = []
     errors = []
 
     def observe(level: Level, trace: Trace) -> None:
         number, (coarse, details) = level.number, trace.truth
-        errors.append(level.coarse - coarse)
-        finer = levels[number - 1][1] if number else None
-        coded = join(level.masks.coarse.picked, level.masks.details.picked)[None]
-        truth = Truth(coarse, details, finer, guides and guides[number], coded, np.ones(1))
-        edges = weigh_edges(np.ones((*coarse.shape[:3], 1)), sizes[number], architecture, plane.abuts, -1)
-        edges = join(np.ones(coarse.shape), np.broadcast_to(edges, details.shape))
+        gain, finer = outline.gain(number), levels[number - 1][1] if number else None
+        errors.append((level.coarse - coarse) / (1 if gain.field is None else gain.field))
+        coded = join(level.masks.coarse.picked, level.masks.details.picked)
+        truth = Truth(coarse, details, finer, outline.guide_details(number), coded, gain)
+        edges = join(
+            np.ones(coarse.shape),
+            weigh_edges(np.ones(details.shape), sizes[number], architecture, plane.abuts, -1),
+        )
         spreads, posteriors = None, []
         if model.weight_latents(number) and any(fitted := weight_fit.fit(level, trace)):
             spreads = model.weight_spreads(number) * np.array([own is not None for own in fitted])[:, None]
             idle = (np.zeros((2, count, spreads.shape[1])) for count in level.patches.counts)
             posteriors = [own or Gaussian(*prior) for own, prior in zip(fitted, idle, strict=True)]
-        _, height, width, bands = details.shape
-        cells = 1, -(-height // architecture.axes), -(-width // 2), 2 * architecture.widths(number).positional
-        givens.insert(0, Given(truth, edges, spreads))
-        start.insert(0, Variables(np.zeros(cells), np.zeros((1, height, width, 2 * bands)), posteriors))
+        batch, height, width, bands = details.shape
+        cells = (
+            batch,
+            -(-height // architecture.axes),
+            -(-width // 2),
+            2 * architecture.widths(number).positional,
+        )
+        givens.insert(0, Given(truth, edges if plane.emphasis or edges.min() < 1 else None, spreads))
+        start.insert(0, Variables(np.zeros(cells), np.zeros((batch, height, width, 2 * bands)), posteriors))
 
     encode_plane(SectionWriter(), plane, effort.rehearsal(), observe=observe)
     arrays = to_floats({name: a for name, a in model.arrays.items() if name.startswith(("fine/", "coarse/"))})
     problem = Problem(arrays, givens, errors[0] if errors else None)
-    return Shape(architecture, tuple(sizes), finest, native), *jax.tree.map(np.float32, (problem, start))
+    return Shape(architecture, tuple(sizes), outline.finest, native), *jax.tree.map(
+        np.float32, (problem, start)
+    )
 
 
 def tune_plane(plane: Plane, effort: Effort) -> Tuning:

@@ -14,7 +14,7 @@ from rec_dist.codec.common.layers import (
     squash,
     unfold,
 )
-from rec_dist.codec.pyramid.format.network import Architecture, Context, Exchange, Head, Pass
+from rec_dist.codec.pyramid.format.network import Architecture, Context, Exchange, Gain, Head, Pass
 
 
 class FloatWidths(NamedTuple):
@@ -107,7 +107,7 @@ class FloatNetwork:
         near = self._layer(f"{name}.near", self._layer(f"{name}.in", features), rectify=True)
         return self._layer(f"{name}.out", near, plus=features)
 
-    def context(self, coarse: Array, parent: Array, guide: Array, gain: Array) -> Context:
+    def context(self, coarse: Array, parent: Array, guide: Array, gain: Gain) -> Context:
         height, width = coarse.shape[1:3]
         probes = self._architecture.widths(self._level).features // 2
         filtered = layer(self._weights, "probe", coarse, padding="edge")

@@ -11,7 +11,7 @@ from typing import ClassVar, Literal, NamedTuple, Protocol
 import numpy as np
 
 from rec_dist.codec.common.layers import Array, fold, namespace, unfold
-from rec_dist.codec.pyramid.format.network import OUTPUT_GAIN, Architecture, Context, Exchange, Head, Pass
+from rec_dist.codec.pyramid.format.network import Architecture, Context, Exchange, Gain, Head, Pass
 
 ACTIVATION_UNIT = 1 / 32
 """An activation is a byte times this. Training clips and rounds so too, so nothing needs calibrating."""
@@ -19,8 +19,6 @@ MOST_WEIGHT = 63
 """With 7 bits, AVX2's sum of two products fits in 16."""
 PASS_FILTERS, _MOST_MIXED = 16, 4
 _ENCODINGS, _PLACE_CHANNELS = 16, 4
-_MOST_OFFSET, _MOST_LOG_WEIGHT = 2.0, 1.5
-"""Bounds on the encoder's aim. Beyond them it would ask for samples that no beam finds."""
 
 
 class IntegerWidths(NamedTuple):
@@ -35,6 +33,7 @@ class IntegerWidths(NamedTuple):
     view: int
     """Of the encoder's own layers."""
     positional: int
+    """Latents for each cell of positions. There may be none: on photos, training silences them."""
     probes: int
     """Float filters of the coarser image."""
     side: int
@@ -66,8 +65,8 @@ def squashed_channels(count: int) -> int:
 # one position, or neighbours in one band. The finest level holds few bits and takes fewer passes.
 _STAGGERED = (Pass(0, 2, (0, 1)), Pass(0, 2, (1, 0)), Pass(2, 9))
 _WAVEFRONT = (Pass(0, 1, 0), Pass(0, 2, (1, 0)), Pass(1, 3, (1, 0)), Pass(2, 9, (1, *[0] * 6)), Pass(3, 9, 1))
-_FINE = IntegerWidths(32, 32, 16, 16, 16, 2, 16, 3, (0, 0, 0, 1), _STAGGERED)
-_COARSE = IntegerWidths(80, 48, 32, 48, 32, 4, 32, 5, (1, 0, 1, 0, 0, 1), _WAVEFRONT)
+_FINE = IntegerWidths(32, 32, 16, 16, 16, 0, 16, 3, (0, 0, 0, 1), _STAGGERED)
+_COARSE = IntegerWidths(80, 48, 32, 48, 32, 0, 32, 5, (1, 0, 1, 0, 0, 1), _WAVEFRONT)
 
 
 @dataclass(frozen=True)
@@ -123,15 +122,19 @@ def _layers(architecture: IntegerArchitecture, level: int) -> dict[str, Layer]:
     add("parent", cell * own.inherited, architecture.coarse.features)
     add("stem", features, 2 * own.probes, own.inherited, _PLACE_CHANNELS, squashed_channels(guide))
     add_block("context")
-    add("information.fold", hidden, cell * features)
-    add("information.out", own.positional, hidden, result="outputs")
-    add("upsample.near", 2 * _ENCODINGS, near(squashed_channels(own.positional)))
-    add("upsample.out", cell * _ENCODINGS, 2 * _ENCODINGS)
+    if own.positional:
+        add("information.fold", hidden, cell * features)
+        add("information.out", own.positional, hidden, result="outputs")
+        add("upsample.near", 2 * _ENCODINGS, near(squashed_channels(own.positional)))
+        add("upsample.out", cell * _ENCODINGS, 2 * _ENCODINGS)
+        add("propose.fold", hidden, cell * view)
+        add("propose.near", hidden, near(hidden))
+        add("propose.out", 2 * own.positional, hidden, result="outputs")
     for index, outputs in enumerate(architecture.outputs(level)):
         known = near(max(part.stop for part in own.passes[:index]), own.side) if index else 0
         seen = near(squashed_channels(2 * own.passes[index - 1].size)) if index else 0
         add(f"filter{index}", PASS_FILTERS, own.probes, known, result="filters")
-        add(f"absorb{index}.in", bottleneck, features, _ENCODINGS, 2 * PASS_FILTERS, seen)
+        add(f"absorb{index}.in", bottleneck, features, own.positional and _ENCODINGS, 2 * PASS_FILTERS, seen)
         add(f"absorb{index}.out", features, bottleneck)
         for block in range(own.blocks[index]):
             add_block(f"block{index}.{block}")
@@ -140,9 +143,6 @@ def _layers(architecture: IntegerArchitecture, level: int) -> dict[str, Layer]:
 
     add("view.in", view, features, near(squashed_channels(bands)), level and squashed_channels(cell * bands))
     add("view.near", view, near(view))
-    add("propose.fold", hidden, cell * view)
-    add("propose.near", hidden, near(hidden))
-    add("propose.out", 2 * own.positional, hidden, result="outputs")
     for index, part in enumerate(own.passes):
         add(f"aim{index}.in", view, view, hidden, squashed_channels(2 * part.size))
         add(f"aim{index}.out", 2 * part.size, view, result="outputs")
@@ -184,25 +184,30 @@ class IntegerNetwork:
     def _unfold(self, cells: Array, like: Array) -> Array:
         return unfold(cells, self._architecture.axes)[:, : like.shape[1], : like.shape[2]]
 
-    def _place(self, gain: Array, height: int, width: int) -> Array:
+    def _place(self, tilt: Array, height: int, width: int) -> Array:
         """The colour of each square, which level this is, and how much coarser its step is than the last."""
-        xp, fixed = namespace(gain), np.zeros((2, 2, _PLACE_CHANNELS), np.float32)
+        xp, fixed = namespace(tilt), np.zeros((2, 2, _PLACE_CHANNELS), np.float32)
         fixed[..., :3] = 0, self._level == 1, self._level > 2
         fixed[0, 1, 0] = fixed[1, 0, 0] = 1
-        change = xp.clip(xp.round((1 - gain) * 4 / ACTIVATION_UNIT), 0, 255) * ACTIVATION_UNIT
+        change = xp.clip(xp.round((1 - tilt) * 4 / ACTIVATION_UNIT), 0, 255) * ACTIVATION_UNIT
         squares = self._layers.activations(fixed + change.reshape(-1, 1, 1, 1) * np.eye(_PLACE_CHANNELS)[3])
         return xp.tile(squares, (1, -(-height // 2), -(-width // 2), 1))[:, :height, :width]
 
-    def context(self, coarse: Array, parent: Array, guide: Array, gain: Array) -> Context:
+    def context(self, coarse: Array, parent: Array, guide: Array, gain: Gain) -> Context:
         layers, architecture = self._layers, self._architecture
-        image = layers.slopes(coarse, architecture.axes) if architecture.centred else coarse
+        if not architecture.centred:
+            image = coarse
+        elif gain.field is None:
+            image = layers.slopes(coarse, architecture.axes)
+        else:  # The field's own edges are none of the picture's.
+            image = layers.slopes(coarse / gain.field, architecture.axes) * gain.field
         probes, squashed = layers.filter("probe", image, guide)
         if parent is None:
             inherited = namespace(squashed).zeros((*coarse.shape[:3], self._widths.inherited), squashed.dtype)
         else:
             inherited = self._unfold(self._run("parent", parent), coarse)
         seen = None if guide is None else layers.squash(guide)
-        features = self._run("stem", squashed, inherited, self._place(gain, *coarse.shape[1:3]), seen)
+        features = self._run("stem", squashed, inherited, self._place(gain.tilt, *coarse.shape[1:3]), seen)
         return Context(self._block("context", features), probes)
 
     def information(self, context: Context) -> Array:
@@ -211,9 +216,10 @@ class IntegerNetwork:
 
     def walk(self, context: Context, positional: Array, exchange: Exchange) -> tuple[Head, Array]:
         (features, probes), layers, passes = context, self._layers, self._widths.passes
-        near = self._run("upsample.near", layers.squash(positional))
-        encodings = self._unfold(self._run("upsample.out", near), features)
-        known = seen = None
+        encodings = known = seen = None
+        if self._widths.positional:
+            near = self._run("upsample.near", layers.squash(positional))
+            encodings = self._unfold(self._run("upsample.out", near), features)
         for index, blocks in enumerate(self._widths.blocks):
             filters, squashed = layers.filter(f"filter{index}", probes, known)
             near = self._run(f"absorb{index}.in", features, encodings, squashed, seen)
@@ -238,11 +244,11 @@ class IntegerNetwork:
         below = squash(fold(finer, axes)) if self._level else None
         view = self._run("view.in", context.features, squash(details), below)
         view = self._run("view.near", view, skip=view)
+        if not self._widths.positional:
+            return None, view
         folded = self._run("propose.fold", fold(view, axes))
         return self._run("propose.out", self._run("propose.near", folded, skip=folded)), view
 
     def aim(self, index: int, view: Array, head: Head, residual: Array, scale: Array) -> Array:
-        seen = self._layers.squash(residual, 2 * residual / (1 + scale))
-        outputs = self._run(f"aim{index}.out", self._run(f"aim{index}.in", view, head.hidden, seen))
-        bounds = np.repeat(np.array([_MOST_OFFSET, _MOST_LOG_WEIGHT], np.float32), residual.shape[-1])
-        return namespace(outputs).clip(OUTPUT_GAIN * outputs, -bounds, bounds)
+        seen = self._layers.squash(residual, residual / (0.5 + 0.5 * scale))
+        return self._run(f"aim{index}.out", self._run(f"aim{index}.in", view, head.hidden, seen))

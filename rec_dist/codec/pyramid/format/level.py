@@ -9,7 +9,7 @@ import numpy as np
 
 from rec_dist.codec.common import wavelet
 from rec_dist.codec.pyramid.format import network, patches, plan
-from rec_dist.codec.pyramid.format.network import Architecture, Context, Head, Network
+from rec_dist.codec.pyramid.format.network import Architecture, Context, Gain, Head, Network
 from rec_dist.codec.pyramid.format.prior import Model
 from rec_dist.native import passes
 from rec_dist.native.layers import ExactLayer
@@ -25,15 +25,16 @@ class Masks(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def level_masks(architecture: Architecture, number: int, size: tuple[int, int], channels: int) -> Masks:
-    present = wavelet.present(size, architecture.channels, architecture.axes)
+def level_masks(architecture: Architecture, number: int, shape: tuple[int, int, int, int]) -> Masks:
+    """``shape`` is of the stack that the level rebuilds."""
+    batch, *size, channels = shape
+    present = wavelet.present((size[0], size[1]), architecture.channels, architecture.axes)
     present[..., channels * architecture.bands // architecture.channels :] = False
     height, width, _ = present.shape
     coarse = np.tile(np.arange(architecture.channels) < channels, (height, width, 1))
-    own = [
-        Mask(present[..., part.bands] & part.mask(height, width)) for part in architecture.schedule(number)
-    ]
-    return Masks(Mask(coarse), Mask(present), own)
+    own = [present[..., part.bands] & part.mask(height, width) for part in architecture.schedule(number)]
+    coarse_mask, details, *rest = (Mask(np.tile(mask, (batch, 1, 1, 1))) for mask in (coarse, present, *own))
+    return Masks(coarse_mask, details, rest)
 
 
 class Prediction(NamedTuple):
@@ -58,7 +59,7 @@ class Walked(NamedTuple):
 
 @dataclass(frozen=True)
 class Level:
-    """A level whose coarser image is decoded. Arrays are ``[1, height, width, ...]``."""
+    """A level whose coarser image is decoded. Arrays are ``[batch, height, width, ...]``, in its steps."""
 
     model: Model
     number: int
@@ -72,7 +73,8 @@ class Level:
 
     @property
     def patches(self) -> patches.Patches:
-        return patches.Patches(self.coarse.shape[1], self.coarse.shape[2], self.model.architecture.axes)
+        batch, height, width, _ = self.coarse.shape
+        return patches.Patches(batch * height, width, self.model.architecture.axes)
 
     def positional_bins(self, binning: Binning) -> np.ndarray:
         log_scale = self.network.information(self.context)
@@ -112,7 +114,7 @@ class Level:
 
     def walk(
         self,
-        positional: np.ndarray,
+        positional: np.ndarray | None,
         weight_latents: list[np.ndarray] | None,
         binning: Binning,
         code: Callable[[Prediction], np.ndarray],
@@ -120,8 +122,9 @@ class Level:
         """``code`` gives the decoded distances from the means."""
         schedule, dtype = self.model.architecture.schedule(self.number), self.model.dtype
         changes = None if weight_latents is None else self.head_changes(weight_latents)
-        details = np.zeros((1, *self.masks.details.picked.shape))
-        decoded, surprise = np.zeros((2, *details.shape), dtype)
+        details = np.zeros(self.masks.details.picked.shape)
+        both: np.ndarray = np.zeros((2, *details.shape), dtype)
+        decoded, surprise = both
 
         def exchange(index: int, head: Head) -> tuple[np.ndarray, np.ndarray]:
             if self.masks.passes[index].count:
@@ -132,7 +135,9 @@ class Level:
                 predicted.mask.absorb(predicted.mean, code(predicted), *own)
             return decoded, surprise
 
-        last, parent = self.network.walk(self.context, positional.astype(dtype), exchange)
+        last, parent = self.network.walk(
+            self.context, None if positional is None else positional.astype(dtype), exchange
+        )
         return Walked(details, self.change(last, changes[-1]) if changes else last, parent)
 
     def correct(self, walked: Walked, truth: tuple[np.ndarray, np.ndarray] | None = None) -> float:
@@ -148,16 +153,14 @@ class Level:
 def open_level(
     model: Model,
     number: int,
-    size: tuple[int, int],
-    channels: int,
+    shape: tuple[int, int, int, int],
     coarse: np.ndarray,
     parent: np.ndarray | None,
     guide: np.ndarray | None,
+    gain: Gain,
 ) -> Level:
-    """``size`` and ``channels`` are those of the image that the level rebuilds."""
+    """``shape`` is of the stack that the level rebuilds."""
     seen = coarse if model.exact else coarse.astype(model.dtype, copy=False)
     guide = None if guide is None else guide.astype(model.dtype, copy=False)
-    context = model.network(number).context(seen, parent, guide, np.ones(1, np.float32))
-    return Level(
-        model, number, coarse, level_masks(model.architecture, min(number, 1), size, channels), context
-    )
+    context = model.network(number).context(seen, parent, guide, gain)
+    return Level(model, number, coarse, level_masks(model.architecture, min(number, 1), shape), context)

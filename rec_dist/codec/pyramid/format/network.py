@@ -23,6 +23,8 @@ MAX_CORRECTION = 4.0
 """Errors are of the order of one step, so a larger correction is the network extrapolating."""
 OUTPUT_GAIN = 0.25
 """Heads' outputs count this much in a mean or a correction, which keeps the first steps of training tame."""
+_MOST_OFFSET, _MOST_LOG_WEIGHT = 2.0, 1.5
+"""Beyond these, the encoder's aim would ask for samples that no beam finds."""
 
 
 class Pass(NamedTuple):
@@ -89,6 +91,15 @@ class Architecture:
         raise NotImplementedError
 
 
+class Gain(NamedTuple):
+    """How a level's step differs from its plane's. Its coefficients come multiplied by ``field``."""
+
+    tilt: Array
+    """``[batch]``: the coarser level's step over this one's."""
+    field: Array = None
+    """At each position, or None if it is the same everywhere."""
+
+
 class Context(NamedTuple):
     """What a level knows before any of it is decoded."""
 
@@ -113,8 +124,8 @@ Exchange = Callable[[int, Head], tuple[Array, Array]]
 class Network(Protocol):
     """The networks of one level."""
 
-    def context(self, coarse: Array, parent: Array, guide: Array, gain: Array) -> Context:
-        """``parent`` and ``guide`` may be None. ``gain`` is the coarser level's step over this one's."""
+    def context(self, coarse: Array, parent: Array, guide: Array, gain: Gain) -> Context:
+        """``parent`` and ``guide`` may be None."""
 
     def information(self, context: Context) -> Array:
         """``ln s`` of a detail that would carry as much as each positional latent is expected to."""
@@ -126,10 +137,10 @@ class Network(Protocol):
         """A head's activations as floats."""
 
     def propose(self, context: Context, details: Array, finer: Array) -> tuple[Array, Array]:
-        """The encoder's: outputs for ``positional_posterior``, and its view of the details, for ``aim``."""
+        """The encoder's: outputs for ``positional_posterior`` if any, and its view of the details."""
 
     def aim(self, index: int, view: Array, head: Head, residual: Array, scale: Array) -> Array | None:
-        """The encoder's: for each detail of a pass an offset to its target, and then ``ln`` of its weight."""
+        """The encoder's: outputs for ``bounded_aim``, first one of each band and then the other."""
 
 
 def predict(outputs: Array, filters: Array) -> tuple[Array, Array]:
@@ -147,6 +158,12 @@ def predict(outputs: Array, filters: Array) -> tuple[Array, Array]:
 def correction(outputs: Array) -> Array:
     """What the last head adds to the coarser image and, after it, to the details."""
     return namespace(outputs).clip(OUTPUT_GAIN * outputs, -MAX_CORRECTION, MAX_CORRECTION)
+
+
+def bounded_aim(first: Array, second: Array) -> tuple[Array, Array]:
+    """An offset to each detail's target, and ``ln`` of its weight."""
+    xp, pairs = namespace(first), ((first, _MOST_OFFSET), (second, _MOST_LOG_WEIGHT))
+    return tuple(xp.clip(OUTPUT_GAIN * outputs, -bound, bound) for outputs, bound in pairs)
 
 
 def positional_posterior(proposal: Array) -> tuple[Array, Array]:

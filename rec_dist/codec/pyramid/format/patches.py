@@ -37,7 +37,8 @@ class Patches:
 
 
 def cut(x: Array, size: tuple[int, int]) -> Array:
-    """``[1, height, width, C]`` as ``[patches, positions, C]``, padded with zeros."""
+    """``[batch, height, width, C]``, stacked down, as ``[patches, positions, C]``, padded with zeros."""
+    x = x.reshape(1, -1, *x.shape[2:])
     _, height, width, channels = x.shape
     if height % size[0] or width % size[1]:
         x = namespace(x).pad(x, ((0, 0), (0, -height % size[0]), (0, -width % size[1]), (0, 0)))
@@ -59,4 +60,6 @@ def sum_latents(latents: list[Array], spreads: Array, groups: Array) -> Array:
 
 def change_outputs(outputs: Array, hidden: Array, size: tuple[int, int], changes: Array) -> Array:
     """A head's outputs once ``[patches, hidden + 1, outputs]`` is added to its last weights and bias."""
-    return outputs + paste(cut(hidden, size) @ changes[:, :-1] + changes[:, -1:], size, *hidden.shape[1:3])
+    batch, height, width, _ = hidden.shape
+    change = cut(hidden, size) @ changes[:, :-1] + changes[:, -1:]
+    return outputs + paste(change, size, batch * height, width).reshape(outputs.shape)

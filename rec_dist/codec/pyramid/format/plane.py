@@ -1,9 +1,13 @@
 """A plane ``[height, width, channels]``, in units of the step, to a tile's sections and back.
 
+A plane may also be a stack ``[slices, height, width, channels]``, whose slices share every vector of latents.
 Many planes may share the same sections, in the order in which they are coded.
 """
 
+import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -11,8 +15,9 @@ import numpy as np
 from rec_dist.codec.common import wavelet
 from rec_dist.codec.common.bits import SectionReader
 from rec_dist.codec.pyramid.format import coarsest, details, latents, plan
+from rec_dist.codec.pyramid.format.emphasis import Emphasis
 from rec_dist.codec.pyramid.format.level import Level, Prediction, Walked, open_level
-from rec_dist.codec.pyramid.format.network import Architecture
+from rec_dist.codec.pyramid.format.network import Architecture, Gain
 from rec_dist.codec.pyramid.format.prior import WEIGHT_LEVELS, Model, load_model
 from rec_dist.errors import CorruptError
 from rec_dist.native.threads import own_threads
@@ -35,7 +40,7 @@ def vector_number(level: int, part: str, index: int = 0) -> int:
 
 def level_sizes(shape: Sequence[int], architecture: Architecture) -> list[tuple[int, int]]:
     """The plane's size, and that of each coarser image."""
-    sizes = [(shape[0], shape[1])]
+    sizes = [(shape[-3], shape[-2])]
     while max(sizes[-1][2 - architecture.axes :]) > _COARSEST_SIDE:
         sizes.append((-(-sizes[-1][0] // architecture.axes), -(-sizes[-1][1] // 2)))
     return sizes
@@ -62,11 +67,15 @@ def weigh_edges(
     return bands
 
 
+def stacked(plane: np.ndarray) -> np.ndarray:
+    return plane.reshape(-1, *plane.shape[-3:])
+
+
 def decompose(
     plane: np.ndarray, architecture: Architecture, abuts: bool = False
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """The coarser image and the details of each level, from the finest."""
-    levels, coarse = [], plane[None]
+    levels, coarse = [], stacked(plane)
     for size in level_sizes(plane.shape, architecture)[:-1]:
         coarse, bands = wavelet.analyse(coarse, architecture.transform, architecture.axes)
         levels.append((coarse, weigh_edges(bands, size, architecture, abuts, 1)))
@@ -86,42 +95,70 @@ class End(Protocol):
         """Code the level, and correct it if that helps."""
 
 
-def descend(
-    model: Model,
-    end: End,
-    shape: Sequence[int],
-    coarse: np.ndarray,
-    finest: int,
-    guide: np.ndarray | None,
-    abuts: bool,
-    stop: int = 0,
-) -> np.ndarray:
-    """From the coarsest image to the one at level ``stop``. Levels below ``finest`` have no details."""
-    architecture, channels = model.architecture, shape[2]
-    sizes = level_sizes(shape, architecture)
-    if architecture.guides and finest < len(sizes) - 1:
-        guides = guide_details(guide, shape, architecture, abuts)
-    coarse, parent = np.array(widen(coarse[None], architecture.channels), np.float64, order="C"), None
+@dataclass(frozen=True)
+class Outline:
+    """What both ends know of a plane before its levels."""
+
+    architecture: Architecture
+    shape: tuple[int, ...]
+    finest: int
+    """Levels below this one have no details."""
+    guide: np.ndarray | None
+    abuts: bool
+    emphasis: Emphasis | None
+
+    @property
+    def slices(self) -> int:
+        return math.prod(self.shape[:-3])
+
+    @cached_property
+    def sizes(self) -> list[tuple[int, int]]:
+        return level_sizes(self.shape, self.architecture)
+
+    @cached_property
+    def _guides(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        channels = self.architecture.guides * self.architecture.channels
+        guide = np.zeros((*self.shape[:-1], channels)) if self.guide is None else self.guide
+        return decompose(guide, self.architecture, self.abuts)
+
+    def guide_details(self, level: int) -> np.ndarray | None:
+        """A plane without a guide has one of zeros, if the networks take any."""
+        return self._guides[level][1] if self.architecture.guides else None
+
+    def gain(self, level: int) -> Gain:
+        if not self.emphasis:
+            return Gain(np.ones(self.slices, np.float32))
+        tilt = np.full(self.slices, self.emphasis.tilt(level), np.float32)
+        return Gain(tilt, self.emphasis.field(level, self.sizes[level + 1]))
+
+
+def descend(model: Model, end: End, outline: Outline, coarse: np.ndarray, stop: int = 0) -> np.ndarray:
+    """From the coarsest images, stacked down, to the stack at level ``stop``."""
+    architecture, sizes, channels = model.architecture, outline.sizes, outline.shape[-1]
+    coarse = widen(coarse.reshape(-1, *sizes[-1], channels), architecture.channels)
+    coarse, parent = np.array(coarse, np.float64, order="C"), None
     for number in reversed(range(stop, len(sizes) - 1)):
-        if number < finest:
+        if number < outline.finest:
             bands = np.zeros((*coarse.shape[:3], architecture.bands))
         else:
-            seen = guides[number] if architecture.guides else None
-            bands, _, parent = end.level(
-                open_level(model, number, sizes[number], channels, coarse, parent, seen)
-            )
-        weigh_edges(bands, sizes[number], architecture, abuts, -1)
+            gain, shape = outline.gain(number), (outline.slices, *sizes[number], channels)
+            coarse = coarse if gain.field is None else coarse * gain.field
+            level = open_level(model, number, shape, coarse, parent, outline.guide_details(number), gain)
+            bands, _, parent = end.level(level)
+            if gain.field is not None:
+                coarse, bands = coarse / gain.field, bands / gain.field
+        weigh_edges(bands, sizes[number], architecture, outline.abuts, -1)
         coarse = wavelet.synthesise(coarse, bands, sizes[number], architecture.transform, architecture.axes)
-    return coarse[0, ..., :channels]
+    return (
+        coarse[..., :channels] / outline.emphasis.channel_gains()
+        if outline.emphasis
+        else coarse[..., :channels]
+    )
 
 
-def guide_details(
-    guide: np.ndarray | None, shape: Sequence[int], architecture: Architecture, abuts: bool
-) -> list[np.ndarray]:
-    """Of each level. A plane without a guide has one of zeros."""
-    if guide is None:
-        guide = np.zeros((*shape[:2], architecture.guides * architecture.channels))
-    return [bands for _, bands in decompose(guide, architecture, abuts)]
+def takes_emphasis(architecture: Architecture, shape: Sequence[int]) -> bool:
+    """Whether a plane's header says if it has one."""
+    return architecture.generation > 1 and architecture.centred and architecture.axes == 2 and len(shape) == 3
 
 
 def coded_positional(bins: np.ndarray) -> np.ndarray:
@@ -154,9 +191,11 @@ class _Decoder:
             for rank, part in enumerate(WEIGHT_LEVELS):
                 if flags.read(1):
                     weights[rank] = self._latents(number, part, level.weight_bins(rank)).reshape(-1, count)
-        bins = level.positional_bins(self._bins)
-        self._sections.note_plan(number, bins)
-        positional = self._latents(number, "positional", coded_positional(bins)).reshape(bins.shape)
+        positional = None
+        if level.model.architecture.widths(number).positional:
+            bins = level.positional_bins(self._bins)
+            self._sections.note_plan(number, bins)
+            positional = self._latents(number, "positional", coded_positional(bins)).reshape(bins.shape)
 
         def receive(predicted: Prediction) -> np.ndarray:
             self._sections.note_plan(number, predicted.bins)
@@ -184,17 +223,21 @@ def decode_plane(
     model = load_model(prior)
     architecture, header = model.architecture, sections[LEVELS - 1, "side"]
     sizes = level_sizes(shape, architecture)
-    if shape[2] > architecture.channels:
+    if shape[-1] > architecture.channels:
         raise CorruptError(f"the prior has {architecture.channels} channels, too few for this item")
     finest = header.read_count()
     blocks = latents.Blocks.read(header) if finest < len(sizes) - 1 else latents.Blocks()
-    coarse = coarsest.receive(header, (*sizes[-1], shape[2]))
+    emphasised = takes_emphasis(architecture, shape) and header.read(1)
+    emphasis = Emphasis.read(header, tuple(shape)) if emphasised else None
+    outline = Outline(architecture, tuple(shape), finest, guide, abuts, emphasis)
+    coarse = coarsest.receive(header, (outline.slices * sizes[-1][0], sizes[-1][1], shape[-1]))
     # The coarsest levels share their sections, so all of them are read to keep later planes in step.
     stop = min(preview, LEVELS - 1, len(sizes) - 1)
     with own_threads(), np.errstate(over="ignore", invalid="ignore"):
         decoder = _Decoder(sections, blocks, watch)
-        plane = descend(model, decoder, shape, coarse, finest, guide, abuts, stop)[None]
+        plane = descend(model, decoder, outline, coarse, stop)
     for _ in range(stop, preview):
         plane = wavelet.analyse(plane, architecture.transform, architecture.axes)[0]
-    halvings = sum(min((side - 1).bit_length(), preview) for side in shape[:2])
-    return plane[0] / 2 ** (halvings / 2)
+    if preview:
+        plane = plane / 2 ** (sum(min((side - 1).bit_length(), preview) for side in sizes[0]) / 2)
+    return plane.reshape(*shape[:-3], *plane.shape[1:])

@@ -11,8 +11,9 @@ import numpy as np
 
 from rec_dist.codec.common import exact
 from rec_dist.codec.common.bits import BitReader, BitWriter, SectionReader
-from rec_dist.codec.common.planes import LAYOUTS, plane_axes
+from rec_dist.codec.common.planes import Layout, layout_for, plane_axes
 from rec_dist.codec.pyramid.format.plane import Watcher, decode_plane
+from rec_dist.codec.pyramid.format.prior import load_model
 from rec_dist.errors import CorruptError
 from rec_dist.prior import Prior
 from rec_dist.records import LEVELS, PARTS, Signal, TileCode
@@ -35,6 +36,11 @@ def sends_centre(signal: Signal) -> bool:
     return signal.kind == "array" or (signal.kind == "image" and np.dtype(signal.dtype).kind == "f")
 
 
+def tile_layout(signal: Signal, prior: Prior) -> Layout:
+    architecture = load_model(prior).architecture
+    return layout_for(signal.kind, architecture.guides * (architecture.channels == 1))
+
+
 def step_rung(step: float, signal: Signal) -> int:
     rung = round((_HIGHEST_OCTAVE - np.log2(step / signal.peak)) * _RUNGS_PER_OCTAVE)
     return int(np.clip(rung, 1 << (_RUNG_BITS - 8), (1 << _RUNG_BITS) - 1))
@@ -43,6 +49,7 @@ def step_rung(step: float, signal: Signal) -> int:
 @dataclass(frozen=True)
 class Header:
     signal: Signal
+    layout: Layout
     rung: int
     variant: int
     abuts: bool
@@ -62,18 +69,18 @@ class Header:
         self.kept.write(stream, self.signal)
 
     @classmethod
-    def read(cls, stream: BitReader, signal: Signal) -> "Header":
+    def read(cls, stream: BitReader, signal: Signal, layout: Layout) -> "Header":
         rung, variant, abuts = stream.read(_RUNG_BITS), stream.read_count(), bool(stream.read(1))
         centre = exact.usual_centre(signal)
         if sends_centre(signal):
             (centre,) = struct.unpack(">d", stream.read(64).to_bytes(8))
-        if variant >= LAYOUTS[signal.kind].variants(signal.shape) or not np.isfinite(centre):
+        if variant >= layout.variants(signal.shape) or not np.isfinite(centre):
             raise CorruptError("a tile's header is impossible")
-        return cls(signal, rung, variant, abuts, centre, exact.Kept.read(stream, signal))
+        return cls(signal, layout, rung, variant, abuts, centre, exact.Kept.read(stream, signal))
 
     def samples(self, planes: Sequence[np.ndarray], preview: int = 0) -> np.ndarray:
         """From decoded planes, in units of the step."""
-        values = LAYOUTS[self.signal.kind].from_planes(planes, self.signal.shape, self.variant)
+        values = self.layout.from_planes(planes, self.signal.shape, self.variant)
         with np.errstate(over="ignore"):
             values = values * np.float64(self.step) + self.centre
         return self.kept.restore(exact.to_samples(values, self.signal), 1 << preview)
@@ -150,13 +157,14 @@ def decode_tile(
     if code.sections.get(_HEADER, b"").startswith(_VERBATIM):
         samples = _unpack(code.sections[_HEADER], signal)
         return _shrink(samples, signal, preview) if preview else samples
-    sections = SectionReader(code)
-    header = Header.read(sections[LEVELS - 1, "side"], signal)
-    shapes = LAYOUTS[signal.kind].plane_shapes(signal.shape, header.variant)
-    planes = [
-        decode_plane(sections, shape, prior, preview=preview, watch=watch, abuts=header.abuts)
-        for shape in shapes
-    ]
+    sections, model = SectionReader(code), load_model(prior)
+    layout = tile_layout(signal, prior)
+    header = Header.read(sections[LEVELS - 1, "side"], signal, layout)
+    shapes = layout.plane_shapes(signal.shape, header.variant)
+    planes: list[np.ndarray] = []
+    for shape in shapes:
+        guide = layout.guide(planes, signal.shape, header.variant)
+        planes.append(decode_plane(sections, shape, prior, guide, preview, watch, header.abuts))
     sections.finish()
     if not all(np.isfinite(plane).all() for plane in planes):
         raise CorruptError("a tile decodes to values that are not finite")
@@ -167,4 +175,4 @@ def decode_tile(
         quantum = TOUCH_UP_QUANTA[last.read(4)]
         positions, multiples = last.read_sparse(sum(plane.size for plane in planes))
         planes = touch_up(planes, positions, quantum * multiples)
-    return exact.read_bound(last, header.samples(planes), signal)
+    return exact.read_bound(last, header.samples(planes), signal, model.exact)

@@ -17,6 +17,8 @@ from rec_dist.prior import Prior
 
 _WARM_UP_STEPS = 100
 _DECAY_SHARE = 0.8
+_FIRST_DISCOUNT, _DISCOUNT_SHARE = 0.8, 0.15
+"""In a fresh run the positional latents start cheap, or they fall silent before the decoder hears them."""
 _STATE = "state/"
 
 
@@ -46,7 +48,7 @@ def architecture_from(usual: Architecture, initial: Prior | None) -> Architectur
         or own.channels < usual.channels
     ):
         raise InputError("the prior to start from has other networks than this kind of signal takes")
-    return replace(own, guides=usual.guides)
+    return replace(own, guides=usual.guides) if own.channels == usual.channels else own
 
 
 def start(architecture: Architecture, seed: int, initial: Prior | None = None) -> Run:
@@ -73,10 +75,14 @@ def resume(checkpoint: Prior) -> Run:
     return Run(weights, state, checkpoint.header["step"], checkpoint.header["usual_norm"])
 
 
-def advance(call: Callable[..., list[Any]], run: Run, steps: int, learning_rate: float) -> Iterator[float]:
+def advance(
+    call: Callable[..., list[Any]], run: Run, steps: int, learning_rate: float, fresh: bool
+) -> Iterator[float]:
     """Step until ``run.step`` is ``steps``, and yield each step's cost in nats for each position."""
+    first_discount = _FIRST_DISCOUNT if fresh else 0.0
     while run.step < steps:
-        results = [result for shard in call("gradients", run.weights, run.step) for result in shard]
+        discount = first_discount * max(1 - run.step / (_DISCOUNT_SHARE * steps), 0)
+        results = [result for shard in call("gradients", run.weights, run.step, discount) for result in shard]
         gradients = {
             name: sum(result[0][name] for result in results) / len(results) for name in sorted(run.weights)
         }

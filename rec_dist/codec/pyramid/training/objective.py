@@ -17,9 +17,15 @@ from jax.lax import stop_gradient
 from rec_dist.codec.common import wavelet
 from rec_dist.codec.common.layers import Array, Weights
 from rec_dist.codec.pyramid.encoder.smooth_layers import smooth_networks
-from rec_dist.codec.pyramid.encoder.smooth_level import Truth, sample_level, synthesise, total
+from rec_dist.codec.pyramid.encoder.smooth_level import (
+    POSITIONAL_EXCESS,
+    Truth,
+    sample_level,
+    synthesise,
+    total,
+)
 from rec_dist.codec.pyramid.format.integer_network import PASS_FILTERS, IntegerArchitecture
-from rec_dist.codec.pyramid.format.network import Architecture
+from rec_dist.codec.pyramid.format.network import Architecture, Gain
 
 
 class Batch(NamedTuple):
@@ -49,6 +55,10 @@ def initial_weights(architecture: IntegerArchitecture, seed: int) -> dict[str, n
             if layer.result != "filters":
                 weights[f"{prefix}/{name}.bias"] = np.full(layer.outputs, 0.05, np.float32)
             weights[f"{prefix}/{name}"] = kernel.astype(np.float32)
+        if latents := architecture.widths(level).positional:
+            # They start out telling something, and with little noise.
+            weights[f"{prefix}/propose.out"] *= 50
+            weights[f"{prefix}/propose.out.bias"][latents:] = 3
         for index, part in enumerate(passes):
             mixed = np.arange(PASS_FILTERS) < architecture.filters(level, part) * part.size
             weights[f"{prefix}/filter{index}"][:, mixed] *= 0.1
@@ -74,7 +84,7 @@ def make_batch(
     weight: np.ndarray,
     random: np.random.Generator,
 ) -> Batch:
-    """``coded`` is ``[crops, channels]``, and ``gains`` is ``Truth.gain`` for each level."""
+    """``coded`` is ``[crops, channels]``, and ``gains`` is ``Gain.tilt`` for each level."""
 
     def analyse(pictures: np.ndarray, levels: int) -> list[tuple[np.ndarray, np.ndarray]]:
         found = [wavelet.analyse(pictures, architecture.transform, architecture.axes)]
@@ -93,7 +103,7 @@ def make_batch(
         finer = own[level - 1][1] * scale * gains[level - 1].reshape(scale.shape) if level else None
         guide = None if seen is None else seen[level][1] * scale
         present = np.hstack([coded, bands])[:, None, None]
-        batch.truths.insert(0, Truth(coarse, details, finer, guide, present, gains[level]))
+        batch.truths.insert(0, Truth(coarse, details, finer, guide, present, Gain(gains[level])))
         crops, height, width, _ = details.shape
         latents = crops, height // architecture.axes, width // 2, architecture.widths(level).positional
         shapes = {"positional": latents, "detail": details.shape}
@@ -106,14 +116,19 @@ def make_batch(
     return batch
 
 
-def objective(architecture: Architecture, native: bool, arrays: Weights, batch: Batch) -> tuple[Array, Array]:
-    """The loss to differentiate, and each level's cost in nats for each position of the signal."""
+def objective(
+    architecture: Architecture, native: bool, arrays: Weights, batch: Batch, discount: Array
+) -> tuple[Array, Array]:
+    """The loss to differentiate, and each level's cost in nats for each position of the signal.
+
+    ``discount`` is the share of the positional latents' KL that the loss forgives.
+    """
     networks = smooth_networks(architecture, arrays, len(batch.truths), native)
     error, parent = batch.noise[-1]["coarse"] * batch.truths[-1].coded[..., : architecture.channels], None
-    costs, mismatches = [], []
+    costs, extras = [], []
     for level, truth in reversed(list(enumerate(batch.truths))):
         _, height, width, _ = truth.details.shape
-        error = _part(error, batch.parts[level], (height, width)) * truth.gain[:, None, None, None]
+        error = _part(error, batch.parts[level], (height, width)) * truth.gain.tilt[:, None, None, None]
         parent = (
             None
             if parent is None
@@ -126,9 +141,13 @@ def objective(architecture: Architecture, native: bool, arrays: Weights, batch: 
         error = synthesise(architecture, sampled.error, (height * architecture.axes, width * 2))
         share = batch.weight / (height * width * 2 ** (architecture.axes * (level + 1)))
         costs.append(jnp.mean(share * (sampled.cost + (total(error**2) - before) / 2)))
+        if not architecture.widths(level).positional:
+            continue
         # The information network learns the positional latents' mean KL, and changes nothing else.
         log_scale = networks[level].information(stop_gradient(sampled.context))
         expected = 0.5 * jax.nn.softplus(2 * log_scale) + 1e-5
         mismatch = expected - stop_gradient(sampled.positional_nats) * jnp.log(expected)
-        mismatches.append(jnp.mean(share * total(mismatch)))
-    return sum(costs) + sum(mismatches), jnp.stack(costs[::-1])
+        extras.append(
+            jnp.mean(share * total(mismatch - discount * POSITIONAL_EXCESS * sampled.positional_nats))
+        )
+    return sum(costs) + sum(extras), jnp.stack(costs[::-1])

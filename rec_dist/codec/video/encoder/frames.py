@@ -35,7 +35,7 @@ _SCALE_BITS = 4
 
 
 @dataclass(frozen=True)
-class Job:
+class Footage:
     """What all attempts at a tile share. ``step`` is in peaks, and near the steps that will be tried."""
 
     samples: np.ndarray
@@ -53,16 +53,16 @@ class Job:
 class FrameEncoder:
     """One attempt. ``sizes`` and ``errors`` hold each coded frame's bytes and squared error."""
 
-    def __init__(self, job: Job, step: float) -> None:
-        self._job, self._order = job, job.lookahead.order
+    def __init__(self, footage: Footage, step: float) -> None:
+        self._footage, self._order = footage, footage.lookahead.order
         self._sections, self._side = SectionWriter(), SideWriter()
         self._references, self._scales = (
             References[SearchedPicture](self._order),
-            Scales(*job.signal.shape[1:3]),
+            Scales(*footage.signal.shape[1:3]),
         )
-        self._square = map_side(*job.signal.shape[1:3])
-        self._fineness = job.lookahead.fineness(step)
-        self._expected_sizes = job.lookahead.forecast(step)[0]
+        self._square = map_side(*footage.signal.shape[1:3])
+        self._fineness = footage.lookahead.fineness(step)
+        self._expected_sizes = footage.lookahead.forecast(step)[0]
         self.sizes: list[float] = []
         self.errors: list[float] = []
         self._max_error = 0.0
@@ -83,15 +83,15 @@ class FrameEncoder:
         code = TileCode(
             dict(sorted({**self._sections.code().sections, SIDE_SECTION: self._side.data()}.items()))
         )
-        return EncodedTile(code, sum(self.errors), self._max_error, self._job.samples.size)
+        return EncodedTile(code, sum(self.errors), self._max_error, self._footage.samples.size)
 
     def encode_next(self, step: float) -> None:
         """Code the next frame in order. ``step`` is the tile's, which the frame's weight makes finer."""
-        job, link, size_before = self._job, self._order[len(self.sizes)], self.size
-        fineness, alone = self._fineness[link.frame], job.lookahead.is_alone(link.frame)
-        target = job.lookahead.original(link.frame)
-        if link.frame in job.nudges:
-            target += job.nudges[link.frame] * np.float64(job.step)
+        footage, link, size_before = self._footage, self._order[len(self.sizes)], self.size
+        fineness, alone = self._fineness[link.frame], footage.lookahead.is_alone(link.frame)
+        target = footage.lookahead.original(link.frame)
+        if link.frame in footage.nudges:
+            target += footage.nudges[link.frame] * np.float64(footage.step)
         field = None
         guides: tuple[np.ndarray, ...] = ()
         if link.references:
@@ -108,10 +108,10 @@ class FrameEncoder:
         planes = planes + self._residual(link, target - planes, guides, self._scale(link, alone, step))
         self._references.add(SearchedPicture(link, planes, field))
 
-        samples, decoded = job.samples[link.frame], to_frame(planes, job.signal)
-        if job.max_error is not None:
+        samples, decoded = footage.samples[link.frame], to_frame(planes, footage.signal)
+        if footage.max_error is not None:
             decoded = exact.write_bound(
-                self._sections[BOUND_SECTION], samples, decoded, job.signal, job.max_error
+                self._sections[BOUND_SECTION], samples, decoded, footage.signal, footage.max_error
             )
         error = exact.errors(samples, decoded)
         self.errors.append(float(np.vdot(error, error)))
@@ -133,7 +133,7 @@ class FrameEncoder:
         finest, decoded = finest_worth_coding(plane) if guides else 0, None
         if finest is not None:
             guide = scale.to_plane(*guides) if guides else None
-            decoded = self._job.code_plane(trial, plane, guide, finest, link)
+            decoded = self._footage.code_plane(trial, plane, guide, finest, link)
             gain_bits = (2 * np.vdot(plane, decoded) - np.vdot(decoded, decoded)) / (2 * np.log(2))
             decoded = decoded if gain_bits > trial.bits - self._sections.bits + _SCALE_BITS else None
         self._side.symbol("coded", link.distance, decoded is not None)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rec_dist.codec.video.encoder.frames import FrameEncoder, Job
+from rec_dist.codec.video.encoder.frames import Footage, FrameEncoder
 from rec_dist.errors import TargetError
 
 _REACHES = (1.4, 1.2, 1.08)
@@ -26,7 +26,7 @@ _TRUST = 0.05
 
 
 @dataclass(frozen=True)
-class Target:
+class Limit:
     """At most ``limit`` bytes or squared error, with a step between ``finest`` and ``coarsest`` peaks."""
 
     by_size: bool
@@ -67,10 +67,10 @@ class Target:
 class _Forecast:
     """Each frame's size or error, in coding order, at any step."""
 
-    def __init__(self, job: Job, target: Target) -> None:
-        steps, sizes, errors = job.lookahead.curves(target.finest, target.coarsest)
+    def __init__(self, footage: Footage, target: Limit) -> None:
+        steps, sizes, errors = footage.lookahead.curves(target.finest, target.coarsest)
         self._target, self._log_steps = target, np.log(steps)
-        self._amounts = (sizes if target.by_size else errors * job.signal.peak**2) + 1e-200
+        self._amounts = (sizes if target.by_size else errors * footage.signal.peak**2) + 1e-200
 
     def at(self, place: int, step: float) -> float:
         return float(np.exp(np.interp(np.log(step), self._log_steps, np.log(self._amounts[:, place]))))
@@ -102,11 +102,11 @@ def _between(points: list[tuple[float, float]], wanted: float) -> float | None:
 
 
 def _attempt(
-    job: Job, target: Target, forecast: _Forecast, step: float, reach: float
+    footage: Footage, target: Limit, forecast: _Forecast, step: float, reach: float
 ) -> tuple[FrameEncoder, float]:
     """The best landing, and the total before any frame was coded again. Teaches ``forecast``."""
-    count = len(job.samples)
-    head = FrameEncoder(job, step)
+    count = len(footage.samples)
+    head = FrameEncoder(footage, step)
     trusted = _TRUST * sum(forecast.at(place, step) for place in range(count))
     steps: list[float] = []
 
@@ -156,8 +156,8 @@ def _attempt(
     return best, points[0][1]
 
 
-def encode_to_target(job: Job, target: Target) -> FrameEncoder:
-    forecast, attempts = _Forecast(job, target), []
+def encode_to_target(footage: Footage, target: Limit) -> FrameEncoder:
+    forecast, attempts = _Forecast(footage, target), []
     unsteered: list[tuple[float, float]] = []
     misses = 0
     for number in range(_MOST_ATTEMPTS):
@@ -168,20 +168,20 @@ def encode_to_target(job: Job, target: Target) -> FrameEncoder:
             step *= np.clip(unsteered[0][0] / step, 0.5, 2) ** _ERROR_DAMPING
         if misses == _MOST_ATTEMPTS - 1:
             step = target.coarsest if target.by_size else target.finest
-        if not 1 / 1.5 < step / job.step < 1.5 or not number:
-            job = replace(job, step=step)
+        if not 1 / 1.5 < step / footage.step < 1.5 or not number:
+            footage = replace(footage, step=step)
         reach = _REACHES[number] if target.by_size and number < len(_REACHES) else 1.0
-        encoder, total = _attempt(job, target, forecast, step, reach)
+        encoder, total = _attempt(footage, target, forecast, step, reach)
         if target.lands(encoder):
             return encoder
         attempts.append(encoder)
-        if reach < 1.1 or len(job.samples) < 3:
+        if reach < 1.1 or len(footage.samples) < 3:
             unsteered.append((step, total))
         over = target.total(encoder) > target.limit
         misses = misses + 1 if over and misses == number else 0
         at_end = step >= 0.999 * target.coarsest if over == target.by_size else step <= 1.001 * target.finest
         # The total of a small tile is a matter of chance, and trying again costs little.
-        patience = len(_REACHES) + (1 if job.samples.size > 3_000_000 else 5)
+        patience = len(_REACHES) + (1 if footage.samples.size > 3_000_000 else 5)
         if at_end or (not misses and number + 1 >= patience):
             break
     best = target.best(attempts)
@@ -191,7 +191,7 @@ def encode_to_target(job: Job, target: Target) -> FrameEncoder:
         raise TargetError(
             f"the target leaves a tile {int(target.limit):,} bytes, and it needs at least {best.size:,}"
         )
-    reached = 10 * np.log10(job.samples.size * job.signal.peak**2 / target.total(best))
+    reached = 10 * np.log10(footage.samples.size * footage.signal.peak**2 / target.total(best))
     raise TargetError(
         f"the most that can be reached is a PSNR of {reached:.1f} dB; --max-error 0 is lossless"
     )

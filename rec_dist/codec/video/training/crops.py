@@ -15,9 +15,10 @@ from PIL import Image
 from rec_dist.codec.common.bits import SectionWriter
 from rec_dist.codec.common.colour import RGB_TO_OPPONENT
 from rec_dist.codec.pyramid.format.integer_network import IntegerArchitecture
-from rec_dist.codec.pyramid.training.crops import Crop, Recipe, cut
+from rec_dist.codec.pyramid.training.courses import Course
+from rec_dist.codec.pyramid.training.crops import Crop, cut
 from rec_dist.codec.video.encoder.estimate import rehearse
-from rec_dist.codec.video.encoder.frames import FrameEncoder, Job
+from rec_dist.codec.video.encoder.frames import Footage, FrameEncoder
 from rec_dist.codec.video.encoder.lookahead import Lookahead
 from rec_dist.codec.video.format.order import Link
 from rec_dist.errors import InputError
@@ -95,7 +96,7 @@ def _examples(frames: np.ndarray, step: float) -> list[_Example]:
         return decoded
 
     signal = Signal("video", frames.shape, "float64", 1.0)
-    encoder = FrameEncoder(Job(frames, signal, Lookahead(frames, 1.0, step), step, note), step)
+    encoder = FrameEncoder(Footage(frames, signal, Lookahead(frames, 1.0, step), step, note), step)
     for _ in frames:
         encoder.encode_next(step)
     return examples
@@ -127,7 +128,7 @@ class VideoCrops:
         return Crop(crop[..., :3], crop[..., 3:], weight)
 
 
-RECIPE = Recipe(
+COURSE = Course(
     IntegerArchitecture(guides=2),
     VideoCrops,
     ((64, 128), *[(128, 128)] * 4),
