@@ -15,6 +15,7 @@ from rec_dist.media.base import Metadata, Source
 from rec_dist.media.census import SPIKE_REACH, Census, Findings, as_samples, with_peak
 from rec_dist.records import Region, Signal
 
+_FINEST_SHARE = 2.0**-32
 _NUMERICAL_REACH = 2.0**20
 """A spike does not set the step of a size or a bound, but from here on it uses up the codec's precision."""
 
@@ -65,6 +66,9 @@ class Settled(Source):
                 note = "has a palette, so its indices are coded exactly; give a target to approximate it"
             said = recipe.default_target and (indexed or not source.exact)
             return replace(signal, exact=True, fills=found.fills), [note] * said
+        if recipe.quality is not None and _needs_all_digits(found):
+            note = "its integers differ only in digits that a float does not have, so it is coded exactly"
+            return replace(signal, exact=True, fills=found.fills), [note]
         notes = _remarks(found)
         if given and not as_samples(given, outline.dtype):
             notes.append(f"{outline.dtype} cannot hold the fill value {given[0]}, so it is not used")
@@ -81,6 +85,13 @@ class Settled(Source):
         if recipe.quality is not None or recipe.relative_error is not None:
             return SPIKE_REACH
         return math.inf if outline.kind == "audio" else _NUMERICAL_REACH
+
+
+def _needs_all_digits(found: Findings) -> bool:
+    """As times in nanoseconds may. The codec works in float64, and only a bound would mend its rounding."""
+    low, high = found.bounds or (0.0, 0.0)
+    largest = max(abs(low), abs(high))
+    return isinstance(low, int) and largest > 2**53 and high - low < largest * _FINEST_SHARE
 
 
 def _remarks(found: Findings) -> list[str]:

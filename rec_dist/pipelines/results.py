@@ -118,7 +118,7 @@ def coded_result(
 def _too_coarse(signal: Signal, tally: Tally) -> list[str]:
     """The last net: whatever the target and the PSNR say, little may be left of what varies in the data."""
     error = math.sqrt(tally.squared_error / max(tally.finite_samples, 1))
-    if not signal.spread or error <= _WARNING_SHARE * signal.spread:
+    if not signal.spread or not _WARNING_SHARE * signal.spread < error < math.inf:  # A square may overflow.
         return []
     return [
         f"{WARNING}the RMS error is {error / signal.spread:.0%} of the data's own standard deviation; "

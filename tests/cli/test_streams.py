@@ -39,7 +39,7 @@ def test_a_picture_goes_through_pipes(tmp_path, monkeypatch, capsysbinary):
     ["encode - a.png -o s.zarr", "encode a.png -o - --json", "report a.png -o -", "decode s.zarr -o -"],
 )
 def test_a_dash_is_refused_where_there_is_more_than_one_stream(tmp_path, capsys, command):
-    rec_dist.compress([PHOTO[:8, :8]] * 2, "s.zarr", effort="fast", workers=0)
+    rec_dist.compress([PHOTO[:8, :8]] * 2, "s.zarr", max_error=0, effort="fast", workers=0)
     assert main(command.split()) == 1
     assert not capsys.readouterr().out and not (tmp_path / "-").exists()
 

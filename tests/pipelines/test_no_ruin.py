@@ -258,3 +258,8 @@ def test_a_program_is_warned_of_a_result_that_keeps_little():
         rec_dist.encode(
             PHOTO // 32 + np.random.default_rng(0).integers(0, 40, PHOTO.shape, "u1"), quality=1, **FAST
         )
+
+
+def test_integers_that_a_float_cannot_tell_apart_are_exact(tmp_path):
+    times = 2**62 + (SEA * 50).astype("i8")
+    assert np.array_equal(coded(tmp_path, times)[1], times)
