@@ -19,7 +19,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
@@ -156,8 +156,11 @@ def driver(folder: Path, options: argparse.Namespace) -> None:
 
 def family_seconds() -> float:
     """The CPU time of this process and of all that it has started."""
-    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
-    return sum(sum(process.cpu_times()[:4]) for process in family if process.is_running())
+    seconds = 0.0
+    for process in (psutil.Process(), *psutil.Process().children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            seconds += sum(process.cpu_times()[:4])
+    return seconds
 
 
 def report_reading(name: str, epoch: Callable[[], int]) -> None:
@@ -173,19 +176,16 @@ def reading(folder: Path, options: argparse.Namespace) -> None:
     os.environ.update(ONE_THREAD)
     rec_dist.compress(list(crops(4, range(256, 257))), folder / "s.zarr", effort="fast", workers=0)
     store = rec_dist.open(folder / "s.zarr")
-    names = list(itertools.islice(itertools.cycle(store), options.count or 200))
-    items, files = (
-        store.by_index(names),
-        [rec_dist.encode(crop, effort="fast") for crop in crops(4, range(256, 257))],
-    )
-    report_reading("the codec alone", lambda: sum(1 for data in files * 10 if rec_dist.decode(data).size))
+    names = list(itertools.islice(itertools.cycle(store), options.count or 100))
+    items, data = store.by_index(names), rec_dist.encode(next(crops(1, range(256, 257))), effort="fast")
+    report_reading("the codec alone", lambda: len([rec_dist.decode(data).shape for _ in names]))
     report_reading("by index", lambda: sum(1 for _ in items))
     if find_spec("torch"):
         from torch.utils.data import DataLoader
 
-        for start in ("fork", "spawn"):
+        for start in options.start:
             settings = {"num_workers": 2, "multiprocessing_context": start, "persistent_workers": True}
-            loader = DataLoader(items, batch_size=10, shuffle=True, **settings)
+            loader = DataLoader(items, batch_size=4, shuffle=True, **settings)
             report_reading(f"DataLoader, 2 workers, {start}", lambda loader=loader: sum(map(len, loader)))
             del loader
     with connect(cpus=2):
@@ -289,6 +289,7 @@ def main() -> None:
     parser.add_argument("mode", choices=modes)
     parser.add_argument("--count", type=int, help="images, for driver, reading and items")
     parser.add_argument("--seconds", type=float, default=10, help="for workers: how long to measure each")
+    parser.add_argument("--start", nargs="+", default=["fork"], help="for reading: fork, spawn or both")
     parser.add_argument("--item-seconds", type=float, default=0.08, help="for driver: coding 256×256 pixels")
     parser.add_argument("--tile-seconds", type=float, default=1.3, help="for driver: coding a megapixel")
     parser.add_argument("--effort", default="fast")
