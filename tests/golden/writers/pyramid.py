@@ -90,9 +90,9 @@ def weights(stack, choices=((1, 1, 1),)):
     stack.enter_context(patch.object(plane_encoder._Encoder, "_tune", tune))
 
 
-def shifts(stack):
+def shifts(stack, indices=range(26)):
     """Every shift in turn, and so the lowest and highest bins and every order of the staged integers."""
-    turns = itertools.cycle(range(len(details._SHIFTS)))
+    turns = itertools.cycle(indices)
     stack.enter_context(patch.object(details, "_best_shift", lambda *_: next(turns)))
 
 
@@ -243,6 +243,8 @@ CASES = {
     "image-saturated": _case(
         lambda: (data.checkerboard()[15:45, 10:40] > 128).astype(np.uint8) * 255, quality=20
     ),
+    "array-narrow-index": _case(partial(np.ones, 28_672, np.uint8), tile=28_671),
+    "array-wide-index": _case(partial(np.ones, 28_673, np.uint8), tile=28_672),
     "array-line": _case(partial(field, 150), quality=30),
     "array-series": _case(partial(field, 14, 3, 9, 2), psnr=30, tile=8),
     "array-equal-sides": _case(partial(field, 7, 7, 7), psnr=25),
@@ -261,6 +263,10 @@ CASES = {
     "image-some-weights": _case(deep(50, 70), _SOME_WEIGHTS, quality=25),
     "image-strips": _case(deep(230, 260), weights, corrections, quality=1, prior="own-image"),
     "array-extreme": _case(partial(field, 10, 14), corrections, quality=30, prior="own-extreme"),
+    "array-extreme-shifts": _case(
+        partial(field, 14, 49), shifts, offsets, quality=30, tile=7, prior="own-extreme"
+    ),
+    "image-largest-shifts": _case(deep(11, 12), partial(shifts, indices=[24]), quality=95),
     "image-shifts": _case(deep(21, 27), shifts, offsets, quality=95, tile=14),
     "image-coarse-only": _case(deep(60, 70), partial(finest, level=2), previews=[1, 3]),
     "image-touch-ups": _case(deep(16, 16), touch_ups, quality=70, tile=4),

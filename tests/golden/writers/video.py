@@ -106,6 +106,7 @@ CASES = {
     "video-gains": _case(
         clip(3, 70, 100, np.uint16), partial(chance, step=1.0, coded_chance=1, gain=MOST_GAIN)
     ),
+    "video-one-level": _case(clip(2, 20, 24, np.uint16), partial(chance, finest=1, coded_chance=1)),
     "video-rungs": _case(clip(3, 4, 4, np.uint16), partial(chance, rungs=(RUNGS[0], RUNGS[-1], 0))),
     "video-weights": _case(clip(2, 20, 40, np.uint16), partial(chance, coded_chance=1), weights),
     "video-own-prior": _case(
