@@ -142,14 +142,13 @@ def show(results: dict[str, Any], options: argparse.Namespace) -> None:
     first, rows = next(iter(STUDIES[options.study])), []
     for key, result in results.items():
         name, _, stage = key.rpartition("-")
-        training, others = result["training"], results.get(f"{first}-{stage}", result)["ways"]
+        training, others = result["training"], results.get(f"{first}-{stage}", {}).get("ways")
+        run = f"{training['seconds'] / 60:.1f}", str(training["number"]), f"{result['positional']:.0%}"
         for way, measured in result["ways"].items():
-            own = np.array(measured["psnrs"])
-            gain = own - others.get(way, others["coded"])["psnrs"]
-            run = f"{training['seconds'] / 60:.1f}", str(training["number"]), f"{result['positional']:.0%}"
-            rows.append(
-                [f"{name}, {way}", *run, f"{measured['bpp']:.3f}", with_spread(own), with_spread(gain)]
-            )
+            own, gain = np.array(measured["psnrs"]), "–"
+            if others and name != first:
+                gain = with_spread(own - others.get(way, others["coded"])["psnrs"])
+            rows.append([f"{name}, {way}", *run, f"{measured['bpp']:.3f}", with_spread(own), gain])
     heads = ["CPU minutes", "Rounds", "Positional share of a patch's KL", "bpp", "PSNR ± standard error"]
     print_table(["", *heads, f"Above {first}, photo by photo"], rows)
 

@@ -31,6 +31,7 @@ _CONFIGS = {
         CONFIGS["kodak"], patch=(8, 12), **dict.fromkeys(SWITCHES, False), **_TINY | {"fourier_features": 12}
     ),
 }
+_CONFIGS["own-paper-edges"] = _CONFIGS["own-paper-combiner"]
 
 
 def _own_prior(name):
@@ -46,6 +47,8 @@ def _own_prior(name):
         )
         for level, (mean, log_std) in initial_priors(network).items()
     }
+    if name == "own-paper-edges":  # Blocks that are exactly full, or would be one unit over.
+        levels["patch"].kl_units[:] = random.choice([4096, 4096, 4097], len(levels["patch"].mean))
     if not path.exists():
         write_prior(path, to_prior(PaperModel(config, shared, levels, 1e-6), {}))
     return path
@@ -73,6 +76,7 @@ CASES = {
     "paper-hierarchy": partial(_coded, deep(70, 90), previews=[1, 5]),
     "paper-combiner": partial(_coded, deep(11, 17), "own-paper-combiner", block_bits=24, seed=9),
     "paper-alpha-bound": partial(_coded, _grey_and_alpha, "own-paper-combiner", kind="image", max_error=40),
+    "paper-edges": partial(_coded, deep(11, 17), "own-paper-edges", block_bits=4),
     "paper-audio": partial(_coded, sound(700, 2), "own-paper-audio", kind="audio", block_bits=4),
     "paper-protein": partial(
         _coded, lambda: trace(90)() + np.float32([300, -70, 0]), "own-paper-protein", kind="protein"

@@ -96,9 +96,9 @@ def shifts(stack, indices=range(26)):
     stack.enter_context(patch.object(details, "_best_shift", lambda *_: next(turns)))
 
 
-def offsets(stack):
+def offsets(stack, values=(4095, 1, 2048, 777, 3333)):
     """Offsets of the bins up to the last one."""
-    turns = itertools.cycle((4095, 1, 2048, 777, 3333))
+    turns = itertools.cycle(values)
     stack.enter_context(patch.object(plane_encoder.plan, "safe_offset", lambda _: next(turns)))
 
 
@@ -267,6 +267,8 @@ CASES = {
         partial(field, 14, 49), shifts, offsets, quality=30, tile=7, prior="own-extreme"
     ),
     "image-largest-shifts": _case(deep(11, 12), partial(shifts, indices=[24]), quality=95),
+    "array-least-shift": _case(partial(field, 9, 10), partial(shifts, indices=[25]), max_error=1e-4),
+    "image-last-offset": _case(photo(90, 100), partial(offsets, values=[4095]), quality=30),
     "image-shifts": _case(deep(21, 27), shifts, offsets, quality=95, tile=14),
     "image-coarse-only": _case(deep(60, 70), partial(finest, level=2), previews=[1, 3]),
     "image-touch-ups": _case(deep(16, 16), touch_ups, quality=70, tile=4),
