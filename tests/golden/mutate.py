@@ -3,8 +3,8 @@
     cd tests && python -m golden.mutate ../rec_dist/codec/pyramid/format/*.py [FILE.py:LINE ...] [--seconds S]
 
 Each change is made in memory, in a process of its own, which decodes the cases that use the constant, the
-quickest first, until one fails. Indices, shapes, axes and the tests that only refuse a damaged file are left out.
-Constants in compiled extensions are out of its reach.
+quickest first, until one fails. Indices, shapes, axes and the tests that only refuse a damaged file are left
+out. Constants in compiled extensions are out of its reach.
 """
 
 import argparse
