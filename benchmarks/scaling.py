@@ -288,7 +288,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("mode", choices=modes)
     parser.add_argument("--count", type=int, help="images, for driver, reading and items")
-    parser.add_argument("--seconds", type=float, default=10, help="for workers: how long to measure each")
+    parser.add_argument("--seconds", type=float, default=8, help="for workers: how long to measure each")
     parser.add_argument("--start", nargs="+", default=["fork"], help="for reading: fork, spawn or both")
     parser.add_argument("--item-seconds", type=float, default=0.08, help="for driver: coding 256×256 pixels")
     parser.add_argument("--tile-seconds", type=float, default=1.3, help="for driver: coding a megapixel")
