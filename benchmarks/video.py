@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from fractions import Fraction
 from functools import partial
@@ -105,6 +106,12 @@ def measured(clip: Path, decoded: Iterable[av.VideoFrame], size: int) -> tuple[f
 
 
 def peer(name: str, clip: Path, crf: int) -> Point:
+    """On a thread of its own, which SVT-AV1 may leave at real-time priority."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(_peer, name, clip, crf).result()
+
+
+def _peer(name: str, clip: Path, crf: int) -> Point:
     encoder_name, decoder_name, options, _ = PEERS[name]
     encoder, packets, started = av.CodecContext.create(encoder_name, "w"), [], time.process_time()
     for number, frame in enumerate(frames_of(clip)):

@@ -1,4 +1,5 @@
 import math
+import os
 
 import numpy as np
 import pytest
@@ -78,3 +79,9 @@ def test_array_codecs_keep_their_bound_and_use_it(codec, dtype):
     coded = codec(array, 64)
     assert 0 < np.abs(errors(array, coded.decoded)).max() <= 64
     assert coded.size < array.size
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_getscheduler"), reason="needs POSIX scheduling")
+def test_svt_av1_leaves_the_caller_s_priority_alone():
+    video_baseline("SVT-AV1", np.zeros((2, 64, 64, 3), np.uint8), 50)
+    assert os.sched_getscheduler(0) != os.SCHED_FIFO

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
 import av
@@ -43,6 +44,12 @@ def code_frames(name: str, frames: Sequence[av.VideoFrame], crf: float) -> Coded
 
     The size is that of the bare stream: no container, and not the encoder's 600-byte note of its settings.
     """
+    # Under root, SVT-AV1 leaves the thread that opens it at real-time priority, so it gets its own.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(_code_frames, name, frames, crf).result()
+
+
+def _code_frames(name: str, frames: Sequence[av.VideoFrame], crf: float) -> Coded:
     encoder_name, decoder_name, options = _CODECS[name]
     os.environ.setdefault("SVT_LOG", "1")  # Errors only. It has no option for this.
     encoder = av.CodecContext.create(encoder_name, "w")
