@@ -86,7 +86,8 @@ def test_there_is_a_worker_for_each_gpu_and_its_errors_stay_one_line(ray_cluster
         def refuse(self):
             raise InputError("no")
 
-    with shard_group(lambda count: [Probe] * count, None) as group:
+    # JAX cannot use the cluster's GPUs, which are only logical, so they must be asked for.
+    with shard_group(lambda count: [Probe] * count, None, gpus_per_worker=1) as group:
         assert sorted(group.call("place")) == ["0", "1"]
         with pytest.raises(InputError, match=r"^no$"):
             group.call("refuse")
