@@ -101,7 +101,7 @@ def train_pyramid(
 
     with shard_group(factories, workers, address, gpus_per_worker) as group:
         saved_at = time.monotonic()
-        for cost in pyramid.advance(group.call, run, schedule.steps, schedule.learning_rate, not initial):
+        for cost in pyramid.advance(group.call, run, schedule.steps, schedule.learning_rate):
             if run.step == schedule.steps or time.monotonic() - saved_at > _SECONDS_BETWEEN_CHECKPOINTS:
                 write_prior(checkpoint, run.checkpoint(kind, settings))
                 saved_at = time.monotonic()

@@ -12,7 +12,7 @@ import rec_dist
 from rec_dist.cli.main import main
 from rec_dist.pipelines import progress
 
-HEAVY = {"jax", "ray", "numba", "scipy", "zarr", "av", "matplotlib", "tensorstore"}
+HEAVY = {"jax", "ray", "scipy", "zarr", "av", "matplotlib", "tensorstore"}
 QUICK = ["--effort", "fast", "--workers", "0"]
 
 

@@ -22,7 +22,7 @@ from importlib.machinery import SourceFileLoader
 from importlib.util import find_spec
 from pathlib import Path
 
-_SLOW_TO_IMPORT = ("scipy.fft", "scipy.special", "jax", "flax.linen", "numba", "tensorstore", "constriction")
+_SLOW_TO_IMPORT = ("scipy.fft", "scipy.special", "jax", "flax.linen", "tensorstore", "constriction")
 _HANGING_SECONDS = 10
 """Of CPU. No case takes a third of this."""
 _SHAPING = ("reshape", "transpose", "swapaxes", "expand_dims")

@@ -35,9 +35,10 @@ def test_a_file_has_its_codes_and_its_samples(name):
 
 
 def test_every_shipped_prior_has_a_golden_file():
-    used = {golden(name).header.prior_digest for name in CODES}
+    names = [*CODES, *(f"generation2/{path.stem}" for path in FOLDER.glob("generation2/*.rec"))]
+    used = {golden(name).header.prior_digest for name in names}
     for path in (Path(rec_dist.__file__).parent / "priors").glob("*.safetensors"):
-        assert read_prior(path).digest[:8] in used, f"{path.name} has none; see make.py"
+        assert read_prior(path).digest[:8] in used, f"{path.name} has none; see second_generation.py"
 
 
 def test_a_store_is_read_and_its_items_are_written_as_before(tmp_path):

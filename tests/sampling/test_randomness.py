@@ -71,9 +71,9 @@ def test_decoding_imports_only_what_it_needs():
 import sys
 from rec_dist.sampling import block_samples
 block_samples([3], 4, 8, 0, 0)
-assert not {"scipy", "jax", "ray", "numba"} & set(sys.modules)
+assert not {"scipy", "jax", "ray"} & set(sys.modules)
 from rec_dist.sampling import Gaussian, encode_sample
 encode_sample(Gaussian(1, 0.25), Gaussian(0, 1))
-assert not {"jax", "ray", "numba"} & set(sys.modules)
+assert not {"jax", "ray"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", program], check=True)

@@ -15,7 +15,7 @@ from rec_dist.codec.pyramid.training.objective import initial_weights
 from rec_dist.native import library
 
 FIRST_IMAGE_PRIOR = Path(rec_dist.__file__).parent / "priors" / "pyramid-image.safetensors"
-_NARROW = IntegerWidths(16, 16, 16, 16, 16, 2, 16, 3, (0, 0), (Pass(0, 9),))
+_NARROW = IntegerWidths(16, 16, 16, 16, 16, 16, 3, (0, 0), (Pass(0, 9),))
 TINY = IntegerArchitecture(fine=_NARROW, coarse=_NARROW)
 """Small enough to compile in seconds."""
 

@@ -24,10 +24,9 @@ def _run(
 ) -> None:
     _, height, width, channels = picture.shape
     factors = np.array(_LIFTS[transform], np.float64)
-    wavelet = library.record(height, width, channels, axes, len(factors), factors, _GAINS[transform])
+    wavelet = library.record(*picture.shape, axes, len(factors), factors, _GAINS[transform])
     scratch = np.empty((1 if inverse else height) * width * channels + width + 4, picture.dtype)
-    for own in zip(picture, coarse, details, strict=True):
-        library.call(f"{picture.dtype.name}_wavelet", wavelet, *own, scratch, inverse)
+    library.call(f"{picture.dtype.name}_wavelet", wavelet, picture, coarse, details, scratch, inverse)
 
 
 def _floats(x: np.ndarray) -> np.ndarray:

@@ -18,17 +18,15 @@ static void score(const float* table, const float* quadratic, const float* linea
     constexpr int VECTORS = VECTOR_BYTES == 64 ? 8 : 4;
     for (int first = 0; first < ROWS; first += VECTORS * LANES) {
         Floats even[VECTORS] = {}, odd[VECTORS] = {};
-        for (int column = 0; column < columns; column++)
-            UNROLL for (int v = 0; v < VECTORS; v++) {
+        for (int column = 0; column < columns; column++) UNROLL for (int v = 0; v < VECTORS; v++) {
                 const Floats value = load<Floats>(table + column * ROWS + first + v * LANES);
                 even[v] += halves[column] * value * value, odd[v] += pulls[column] * value;
             }
         float signed_costs[2][VECTORS * LANES];
-        UNROLL for (int v = 0; v < VECTORS; v++)
-            store(signed_costs[0] + v * LANES, even[v] - odd[v]), store(signed_costs[1] + v * LANES, even[v] + odd[v]);
-        UNROLL for (int row = 0; row < VECTORS * LANES; row += PAIRS)
-            UNROLL for (int sign = 0; sign < 2; sign++)
-                __builtin_memcpy(scores + 2 * (first + row) + sign * PAIRS, signed_costs[sign] + row, PAIRS * 4);
+        UNROLL for (int v = 0; v < VECTORS; v++) store(signed_costs[0] + v * LANES, even[v] - odd[v]),
+            store(signed_costs[1] + v * LANES, even[v] + odd[v]);
+        UNROLL for (int row = 0; row < VECTORS * LANES; row += PAIRS) UNROLL for (int sign = 0; sign < 2; sign++)
+            __builtin_memcpy(scores + 2 * (first + row) + sign * PAIRS, signed_costs[sign] + row, PAIRS * 4);
     }
 }
 
@@ -118,7 +116,8 @@ static void keep_best(const Beam& beam, const float* scores, Beam& next) {
         for (int symbol = 0; symbol < CHILDREN; symbol++) {
             const float own = beam.cost[path] + scores[group_of(beam.recent[path]) * CHILDREN + symbol];
             if (own < lowest)
-                lowest = own, next.recent[0] = beam.recent[path] << BLOCK_BITS | symbol, next.origin[0] = beam.origin[path];
+                lowest = own, next.recent[0] = beam.recent[path] << BLOCK_BITS | symbol,
+                next.origin[0] = beam.origin[path];
         }
 }
 
@@ -147,7 +146,8 @@ EXPORT void beam_search(const float* table, const float* quadratic, const float*
         beam = next, next = last;
         if (block % SPAN == SPAN - 1) {
             for (int64_t path = 0; path < beam.paths; path++)
-                record[path] = beam.recent[path], record[beam.paths + path] = beam.origin[path], beam.origin[path] = path;
+                record[path] = beam.recent[path], record[beam.paths + path] = beam.origin[path],
+                beam.origin[path] = path;
             record += 2 * beam.paths + 1;
             record[-1] = beam.paths;
         }

@@ -7,9 +7,9 @@
 
 struct Source {
     const void* data;
-    int64_t words;  // At each position.
+    int64_t words;          // At each position.
     int64_t rows, columns;  // Of the kernel.
-    int64_t repeat_edges;  // Otherwise there are zeros outside.
+    int64_t repeat_edges;   // Otherwise there are zeros outside.
 };
 
 struct Convolution {
@@ -38,8 +38,8 @@ INLINE void accumulate(typename Arithmetic::Sum (&sums)[POSITIONS][vectors], con
                        int64_t stride, int64_t count, const Word* weights, int64_t outputs) {
     for (int64_t k = 0; k < count * stride; k += stride, weights += outputs) {
         typename Arithmetic::Sum row[vectors];
-        UNROLL for (int v = 0; v < vectors; v++)
-            row[v] = load<typename Arithmetic::Sum>(weights + v * lanes_of<Arithmetic>);
+        UNROLL for (int v = 0; v < vectors; v++) row[v] =
+            load<typename Arithmetic::Sum>(weights + v * lanes_of<Arithmetic>);
         UNROLL for (int p = 0; p < POSITIONS; p++) {
             Word word = load<Word>(inputs[p] + k);
             UNROLL for (int v = 0; v < vectors; v++) sums[p][v] = Arithmetic::step(sums[p][v], word, row[v]);
@@ -54,9 +54,12 @@ INLINE void for_outputs(int64_t outputs, Work work) {
     for (int64_t first = 0; first < outputs;) {
         int64_t left = (outputs - first) / lanes;
         int vectors = left >= MOST_VECTORS && left != MOST_VECTORS + 1 ? MOST_VECTORS : left >= 2 ? 2 : 1;
-        if (vectors == 1) work.template operator()<1>(first);
-        else if (vectors == 2) work.template operator()<2>(first);
-        else work.template operator()<MOST_VECTORS>(first);
+        if (vectors == 1)
+            work.template operator()<1>(first);
+        else if (vectors == 2)
+            work.template operator()<2>(first);
+        else
+            work.template operator()<MOST_VECTORS>(first);
         first += vectors * lanes;
     }
 }
@@ -92,8 +95,8 @@ INLINE void convolve(const Convolution& job, Finish finish, const typename Arith
             const int64_t position = y * job.width + x, present = least<int64_t>(width - x, POSITIONS);
             for_outputs<Arithmetic>(outputs, [&]<int vectors>(int64_t first) __attribute__((always_inline)) {
                 typename Arithmetic::Sum sums[POSITIONS][vectors] = {};
-                UNROLL for (int i = 0; i < POSITIONS * vectors; i++)
-                    if (start) sums[i / vectors][i % vectors] = load<typename Arithmetic::Sum>(start + first + i % vectors * lanes_of<Arithmetic>);
+                UNROLL for (int i = 0; i < POSITIONS * vectors; i++) if (start) sums[i / vectors][i % vectors] =
+                    load<typename Arithmetic::Sum>(start + first + i % vectors * lanes_of<Arithmetic>);
                 const Word* weights = (const Word*)job.weights + first;
                 for (int64_t s = 0; s < job.count; s++) {
                     const Source& source = job.sources[s];
@@ -109,8 +112,8 @@ INLINE void convolve(const Convolution& job, Finish finish, const typename Arith
                             corner = window;
                         }
                         const Word* inputs[POSITIONS];
-                        UNROLL for (int p = 0; p < POSITIONS; p++)
-                            inputs[p] = corner + least<int64_t>(p, present - 1) * words;
+                        UNROLL for (int p = 0; p < POSITIONS; p++) inputs[p] =
+                            corner + least<int64_t>(p, present - 1) * words;
                         accumulate<Arithmetic>(sums, inputs, 1, span, weights, outputs);
                     }
                 }

@@ -167,12 +167,14 @@ EXPORT void* source_gradients(Call* call) {
     else
         for (int64_t n = 0; n < positions; n++)
             for (int64_t m = 0; m < outputs; m += LANES) {
-                const Floats value = _mm512_maskz_loadu_ps(first_lanes(outputs - m), (float*)arguments[2]->data + n * outputs + m);
+                const Floats value =
+                    _mm512_maskz_loadu_ps(first_lanes(outputs - m), (float*)arguments[2]->data + n * outputs + m);
                 _mm256_mask_storeu_epi16((int16_t*)gated.data + n * even + m, first_lanes(even - m), narrow(value));
             }
     const Window* window = (const Window*)arguments[0]->data;
     const float* kernel = (const float*)arguments[1]->data;
-    for (int64_t s = 0; s < arguments[0]->shape[0]; s++, kernel += window->taps() * window->channels * outputs, window++) {
+    for (int64_t s = 0; s < arguments[0]->shape[0];
+         s++, kernel += window->taps() * window->channels * outputs, window++) {
         if (!window->wants_gradient) continue;
         const Buffer& result = **results++;
         const Source source = {gated.data, even / 2, window->rows, window->columns, 0};
@@ -267,12 +269,15 @@ EXPORT void* weight_gradients(Call* call) {
     const Window* window = (const Window*)arguments[0]->data;
     const int64_t outputs = results[1]->shape[0];
     float* kernel = (float*)results[0]->data;
-    for (int64_t s = 0; s < arguments[0]->shape[0]; s++, kernel += window->taps() * window->channels * outputs, window++)
-        kernel_gradient(*arguments[1], *arguments[2 + s], *window, outputs, kernel, s ? nullptr : (float*)results[1]->data);
+    for (int64_t s = 0; s < arguments[0]->shape[0];
+         s++, kernel += window->taps() * window->channels * outputs, window++)
+        kernel_gradient(*arguments[1], *arguments[2 + s], *window, outputs, kernel,
+                        s ? nullptr : (float*)results[1]->data);
     return nullptr;
 }
 
-// Calls `work(floats, their mask, the padded mask, their index, that of their positive parts)` on each vector of channels.
+// Calls `work(floats, their mask, the padded mask, their index, that of their positive parts)` on each vector of
+// channels.
 template <class Work>
 INLINE void for_channels(const Buffer& values, int64_t even, Work work) {
     const int64_t channels = values.shape[3];
@@ -303,7 +308,9 @@ EXPORT void* squash_gradient(Call* call) {
     const uint16_t* gradient = (const uint16_t*)call->arguments.items[1]->data;
     float* result = (float*)call->results.items[0]->data;
     for_channels(*call->arguments.items[0], even, [=](Floats x, __mmask16 mask, __mmask16, int64_t own, int64_t at) {
-        auto part = [&](int64_t from) { return (Floats)(widen(_mm256_maskz_loadu_epi16(mask, gradient + from)) << 16); };
+        auto part = [&](int64_t from) {
+            return (Floats)(widen(_mm256_maskz_loadu_epi16(mask, gradient + from)) << 16);
+        };
         const Floats slope = (0.5f / __builtin_logf(2)) / (1 + __builtin_elementwise_abs(x));
         _mm512_mask_storeu_ps(result + own, mask, slope * (x > 0 ? part(at) : -part(at + even)));
     });

@@ -16,8 +16,8 @@ struct Quads {
         // Both factors must be signed here. `total` adds back the 128 that each activation loses.
         return vdotq_s32(sum, (int8x16_t)Words(word ^ 0x80808080), (int8x16_t)weights);
 #else
-        UNROLL for (int byte = 0; byte < 4; byte++)
-            sum += (int32_t)(word >> 8 * byte & 255) * ((Sum)((Words)weights << (24 - 8 * byte)) >> 24);
+        UNROLL for (int byte = 0; byte < 4; byte++) sum +=
+            (int32_t)(word >> 8 * byte & 255) * ((Sum)((Words)weights << (24 - 8 * byte)) >> 24);
         return sum;
 #endif
     }
@@ -36,7 +36,8 @@ EXPORT void integer_layer(const Convolution* job, const int32_t* weight_sums, co
     const int64_t outputs = job->outputs;
     convolve<Quads>(*job, [=](int64_t position, int64_t first, Integers sum) {
         const int64_t at = position * outputs + first;
-        Floats value = Quads::total(sum, weight_sums + first) * load<Floats>(scale + first) + load<Floats>(bias + first);
+        Floats value =
+            Quads::total(sum, weight_sums + first) * load<Floats>(scale + first) + load<Floats>(bias + first);
         if (values) return store(values + at, value);
         if (skip) value += convert<Floats>(convert<Integers>(load<Bytes>(skip + at)));
         store(activations + at, convert<Bytes>(convert<Integers>(clip<Floats>(value, 0, 255))));
@@ -80,17 +81,20 @@ template <class Real>
 INLINE void real_layer(const Convolution* job, const Real* bias, const Real* plus, int64_t channels, bool rectify,
                        Real* values) {
     using Sum = typename Fused<Real>::Sum;
-    convolve<Fused<Real>>(*job, [=](int64_t position, int64_t first, Sum sum) {
-        const int64_t at = position * channels + first;
-        if (first + lanes_of<Fused<Real>> <= channels) {
-            if (plus) sum += load<Sum>(plus + at);
-            return store(values + at, rectify ? (sum < 0 ? 0 : sum) : sum);
-        }
-        for (int64_t lane = 0; lane < channels - first; lane++) {
-            const Real value = sum[lane] + (plus ? plus[at + lane] : 0);
-            values[at + lane] = rectify && value < 0 ? 0 : value;
-        }
-    }, bias);
+    convolve<Fused<Real>>(
+        *job,
+        [=](int64_t position, int64_t first, Sum sum) {
+            const int64_t at = position * channels + first;
+            if (first + lanes_of<Fused<Real>> <= channels) {
+                if (plus) sum += load<Sum>(plus + at);
+                return store(values + at, rectify ? (sum < 0 ? 0 : sum) : sum);
+            }
+            for (int64_t lane = 0; lane < channels - first; lane++) {
+                const Real value = sum[lane] + (plus ? plus[at + lane] : 0);
+                values[at + lane] = rectify && value < 0 ? 0 : value;
+            }
+        },
+        bias);
 }
 
 EXPORT void float32_layer(const Convolution* job, const float* bias, const float* plus, int64_t channels,

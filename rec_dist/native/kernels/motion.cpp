@@ -21,17 +21,20 @@ constexpr int64_t BLOCK_ROOM = ((ROOT_CELLS + 2) * CELL + TAPS) * ((ROOT_CELLS +
 EXPORT int64_t blend_memory() { return 4 * BLOCK_ROOM; }
 
 // The window's block of the plane, moved by a vector in quarter pixels, with rows `across.count + 7` apart.
-static const double* moved(const double* plane, int64_t height, int64_t width, const int32_t* vector, const Window& down,
-                           const Window& across, const double* taps, double* block) {
+static const double* moved(const double* plane, int64_t height, int64_t width, const int32_t* vector,
+                           const Window& down, const Window& across, const double* taps, double* block) {
     const int64_t stride = across.count + TAPS - 1, fine_y = vector[0] & 3, fine_x = vector[1] & 3;
     const int64_t top = down.first + (vector[0] >> 2) - 3, left = across.first + (vector[1] >> 2) - 3;
     for (int64_t row = 0; row < down.count + TAPS - 1; row++) {
         const double* line = plane + clip<int64_t>(top + row, 0, height - 1) * width;
-        if (left >= 0 && left + stride <= width) __builtin_memcpy(block + row * stride, line + left, stride * 8);
-        else for (int64_t x = 0; x < stride; x++) block[row * stride + x] = line[clip<int64_t>(left + x, 0, width - 1)];
+        if (left >= 0 && left + stride <= width)
+            __builtin_memcpy(block + row * stride, line + left, stride * 8);
+        else
+            for (int64_t x = 0; x < stride; x++) block[row * stride + x] = line[clip<int64_t>(left + x, 0, width - 1)];
     }
     double *rows = block + 3 * stride, *spare = block + BLOCK_ROOM;
-    if (fine_y) filter_run(block, stride, taps + fine_y * TAPS, spare, down.count * stride), rows = spare, spare = block;
+    if (fine_y)
+        filter_run(block, stride, taps + fine_y * TAPS, spare, down.count * stride), rows = spare, spare = block;
     if (!fine_x) return rows + 3;
     filter_run(rows, 1, taps + fine_x * TAPS, spare, down.count * stride - (TAPS - 1));
     return spare;
@@ -39,8 +42,8 @@ static const double* moved(const double* plane, int64_t height, int64_t width, c
 
 // Adds the blocks `(row, column, side)` to the mean of the two references and to half their difference.
 EXPORT void blend(const double* first, const double* second, int64_t height, int64_t width, const Motion* field,
-                  const int64_t* blocks, int64_t count, const double* taps, int64_t overlap, double* memory, double* mean,
-                  double* difference) {
+                  const int64_t* blocks, int64_t count, const double* taps, int64_t overlap, double* memory,
+                  double* mean, double* difference) {
     for (; count--; blocks += 3) {
         const int64_t row = blocks[0], column = blocks[1], side = blocks[2];
         const Window down(row * CELL, (row + side) * CELL, height, overlap);
@@ -49,7 +52,8 @@ EXPORT void blend(const double* first, const double* second, int64_t height, int
         auto from = [&](bool later, double* block) {
             return moved(later ? second : first, height, width, own.vectors + 2 * later, down, across, taps, block);
         };
-        const double *one = from(own.use == SECOND, memory), *other = own.use == BOTH ? from(true, memory + 2 * BLOCK_ROOM) : one;
+        const double *one = from(own.use == SECOND, memory),
+                     *other = own.use == BOTH ? from(true, memory + 2 * BLOCK_ROOM) : one;
         for (int64_t y = 0; y < down.count; y++, one += across.count + TAPS - 1, other += across.count + TAPS - 1) {
             double* __restrict means = mean + (down.first + y) * width + across.first;
             double* __restrict differences = difference + (down.first + y) * width + across.first;

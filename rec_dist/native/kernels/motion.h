@@ -29,7 +29,8 @@ struct Candidates {
         const int64_t row = leaf.row, column = leaf.column;
         const int64_t last_row = least(row + leaf.side, field.rows) - 1;
         const int64_t last_column = least(column + leaf.side, field.columns) - 1;
-        const int64_t places[4][2] = {{last_row, column - 1}, {row - 1, last_column}, {row, column - 1}, {row - 1, column}};
+        const int64_t places[4][2] = {
+            {last_row, column - 1}, {row - 1, last_column}, {row, column - 1}, {row - 1, column}};
         int count = 1;
         for (auto [y, x] : places) {
             bool fresh = y >= 0 && x >= 0 && count < CANDIDATES - 1;

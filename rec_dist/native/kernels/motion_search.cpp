@@ -7,12 +7,14 @@ constexpr double NEVER = 1e30;
 constexpr double CHEAP_ENOUGH = 8, WORTH_SPLITTING = 20;  // In bits: no change, and no split, could save more.
 
 // The sum over a cell of `(target - (one + other) / 2)²`, for samples of up to 12 bits.
-INLINE float cell_error(const int16_t* target, int64_t target_stride, const int16_t* one, const int16_t* other, int64_t stride) {
+INLINE float cell_error(const int16_t* target, int64_t target_stride, const int16_t* one, const int16_t* other,
+                        int64_t stride) {
     using Row = Vector<int16_t, CELL>;
     Vector<int32_t, CELL> sums = 0;
     UNROLL for (int row = 0; row < CELL; row++) {
         const Row wanted = load<Row>(target + row * target_stride);
-        const auto twice = convert<Vector<int32_t, CELL>>(wanted + wanted - load<Row>(one + row * stride) - load<Row>(other + row * stride));
+        const auto twice = convert<Vector<int32_t, CELL>>(wanted + wanted - load<Row>(one + row * stride) -
+                                                          load<Row>(other + row * stride));
         sums += twice * twice;
     }
     return 0.25f * __builtin_reduce_add(convert<Vector<int64_t, CELL>>(sums));
@@ -20,7 +22,8 @@ INLINE float cell_error(const int16_t* target, int64_t target_stride, const int1
 
 // For each cell: the best of nine coarser neighbours' vectors, and then the best within `reach` of that.
 EXPORT void match_cells(const int16_t* target, const int16_t* reference, int64_t height, int64_t width,
-                        const int64_t* coarser, int64_t coarser_rows, int64_t coarser_columns, int64_t reach, int64_t* best) {
+                        const int64_t* coarser, int64_t coarser_rows, int64_t coarser_columns, int64_t reach,
+                        int64_t* best) {
     for (int64_t top = 0; top < height; top += CELL)
         for (int64_t left = 0; left < width; left += CELL, best += 2) {
             double lowest = NEVER;
@@ -45,7 +48,8 @@ EXPORT void match_cells(const int16_t* target, const int16_t* reference, int64_t
 }
 
 // The plane at each of 16 quarter-pixel offsets, but for its outer rows and columns. `lines` has room for two rows.
-EXPORT void interpolate(const float* plane, int64_t height, int64_t width, const double* taps, float* lines, int16_t* phases) {
+EXPORT void interpolate(const float* plane, int64_t height, int64_t width, const double* taps, float* lines,
+                        int16_t* phases) {
     for (int64_t row = 3; row < height - 4; row++)
         for (int down = 0; down < 4; down++) {
             filter_run(plane + (row - 3) * width, width, taps + down * TAPS, lines, width);
@@ -109,7 +113,8 @@ struct Search {
                     moved = 0;
                     for (int move = 0; move < (stride > 1 ? 4 : 8); move++) {
                         Leaf trial = leaf;
-                        trial.deltas[part] += stride * MOVES[move][0], trial.deltas[part + 1] += stride * MOVES[move][1];
+                        trial.deltas[part] += stride * MOVES[move][0],
+                            trial.deltas[part + 1] += stride * MOVES[move][1];
                         if (const double own = cost(trial, near, bits); own < bits) bits = own, leaf = trial, moved = 1;
                     }
                 }
@@ -139,7 +144,8 @@ struct Search {
                     if (start >= 0 && trial.candidate != most<int64_t>(best[KEEP].candidate, 1)) continue;
                     for (int part = 0; part < 4; part++) {
                         const bool sent = start >= 0 && low <= part && part < high;
-                        const int64_t delta = sent ? starts[start][part] - near.motions[trial.candidate].vectors[part] : 0;
+                        const int64_t delta =
+                            sent ? starts[start][part] - near.motions[trial.candidate].vectors[part] : 0;
                         trial.deltas[part] = clip<int64_t>(delta, -LARGEST_DELTA, LARGEST_DELTA);
                     }
                     if (const double own = cost(trial, near, costs[change]); own < costs[change])

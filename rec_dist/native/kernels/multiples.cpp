@@ -24,8 +24,10 @@ struct Coder {
     uint32_t low = 0, high = ~0u, point = 0;
 
     void shift() {
-        if (decoding) point = point << 8 | (used < size ? bytes[used] : 0);
-        else if (used < size) bytes[used] = high >> 24;
+        if (decoding)
+            point = point << 8 | (used < size ? bytes[used] : 0);
+        else if (used < size)
+            bytes[used] = high >> 24;
         used++, low <<= 8, high = high << 8 | 255;
     }
     bool code(bool bit, uint32_t of_one) {
@@ -43,7 +45,8 @@ struct Coder {
 
 // `memory` is zeros: running means of the magnitudes, for one slice and one row.
 template <bool decoding>
-static void code_values(Coder<decoding>& coder, int64_t* values, int64_t depth, int64_t height, int64_t width, int32_t* memory) {
+static void code_values(Coder<decoding>& coder, int64_t* values, int64_t depth, int64_t height, int64_t width,
+                        int32_t* memory) {
     Chance nonzero[ACTIVITIES][3], negative[SIGNS], larger[ACTIVITIES][UNARY], longer[MOST_BITS];
     int32_t *behind = memory, *above = memory + height * width;
     for (int64_t z = 0; z < depth; z++)
@@ -54,9 +57,11 @@ static void code_values(Coder<decoding>& coder, int64_t* values, int64_t depth, 
                 for (int64_t own : near) signs = 3 * signs + (own > 0) - (own < 0) + 1, busy += own != 0;
                 // In 65,536ths. `above` already holds this row to the left of x.
                 int32_t& earlier = behind[y * width + x];
-                const int32_t around = (above[most<int64_t>(x - 1, 0)] * 3 + above[x] + above[least(x + 1, width - 1)] * 2) / 6;
+                const int32_t around =
+                    (above[most<int64_t>(x - 1, 0)] * 3 + above[x] + above[least(x + 1, width - 1)] * 2) / 6;
                 const int32_t activity = z ? (2 * around + earlier) / 3 : around;
-                const int kind = least<int>((reinterpret<int32_t>((float)(activity / 64 + 1)) - 0x3F800000) >> 22, ACTIVITIES - 1);
+                const int kind =
+                    least<int>((reinterpret<int32_t>((float)(activity / 64 + 1)) - 0x3F800000) >> 22, ACTIVITIES - 1);
 
                 uint64_t size = decoding ? 0 : __builtin_llabs(*values);
                 bool below_zero = false;

@@ -17,17 +17,21 @@ INLINE void for_details(const uint8_t* mask, int64_t positions, int64_t bands, W
                 if (mask[band]) work(n, band, detail++);
     };
     // So short a loop costs more than its body, unless it is unrolled.
-    if (bands == 1) loop.template operator()<1>();
-    else if (bands == 2) loop.template operator()<2>();
-    else if (bands == 7) loop.template operator()<7>();
-    else loop.template operator()<0>();
+    if (bands == 1)
+        loop.template operator()<1>();
+    else if (bands == 2)
+        loop.template operator()<2>();
+    else if (bands == 7)
+        loop.template operator()<7>();
+    else
+        loop.template operator()<0>();
 }
 
 EXPORT void slopes(const double* image, int64_t height, int64_t width, int64_t channels, int64_t axes, float* result) {
     for (int64_t y = 0; y < height; y++)
         for (int64_t x = 0; x < width; x++, image += channels, result += axes * channels) {
-            const double *right = x + 1 < width ? image + channels : image;
-            const double *below = y + 1 < height ? image + width * channels : image;
+            const double* right = x + 1 < width ? image + channels : image;
+            const double* below = y + 1 < height ? image + width * channels : image;
             for (int64_t c = 0; c < channels; c++) {
                 result[c] = right[c] - image[c];
                 if (axes == 2) result[channels + c] = below[c] - image[c];
@@ -56,18 +60,22 @@ EXPORT void predict(const uint8_t* mask, int64_t positions, int64_t bands, const
                     const float* filters, int64_t filter_stride, int64_t mixed, const float* scales, double* means,
                     int16_t* bins) {
     auto run = [=]<int fixed>() __attribute__((always_inline)) {
-        for_details(mask, positions, bands, [=](int64_t n, int64_t band, int64_t detail) __attribute__((always_inline)) {
-            const float *own = outputs + n * output_stride + band, *linear = filters + n * filter_stride + band;
-            const int bin = __builtin_floorf(clip<float>(own[0] * BINS_PER_NAT + 0.5f, LOWEST_BIN, HIGHEST_BIN));
-            float mean = OUTPUT_GAIN * own[bands] * (1 + scales[bin - LOWEST_BIN]);
-            for (int64_t k = 0; k < (fixed ? fixed : mixed); k++)
-                mean += linear[k * bands] * (OUTPUT_GAIN + OUTPUT_GAIN * own[(2 + k) * bands]);
-            means[detail] = mean, bins[detail] = bin;
-        });
+        for_details(
+            mask, positions, bands, [=](int64_t n, int64_t band, int64_t detail) __attribute__((always_inline)) {
+                const float *own = outputs + n * output_stride + band, *linear = filters + n * filter_stride + band;
+                const int bin = __builtin_floorf(clip<float>(own[0] * BINS_PER_NAT + 0.5f, LOWEST_BIN, HIGHEST_BIN));
+                float mean = OUTPUT_GAIN * own[bands] * (1 + scales[bin - LOWEST_BIN]);
+                for (int64_t k = 0; k < (fixed ? fixed : mixed); k++)
+                    mean += linear[k * bands] * (OUTPUT_GAIN + OUTPUT_GAIN * own[(2 + k) * bands]);
+                means[detail] = mean, bins[detail] = bin;
+            });
     };
-    if (mixed == 2) run.template operator()<2>();
-    else if (mixed == 4) run.template operator()<4>();
-    else run.template operator()<0>();
+    if (mixed == 2)
+        run.template operator()<2>();
+    else if (mixed == 4)
+        run.template operator()<4>();
+    else
+        run.template operator()<0>();
 }
 
 // The encoder's: counts of `[size, bin]`, where a size is the top bits of a weighted squared target from `least_size`
@@ -105,12 +113,15 @@ EXPORT void change_outputs(const uint8_t* hidden, int64_t height, int64_t width,
 
 template <class Real>
 INLINE void take(const uint8_t* mask, int64_t positions, int64_t bands, const Real* dense, int64_t stride, Real* flat) {
-    for_details(mask, positions, bands, [=](int64_t n, int64_t band, int64_t i) { flat[i] = dense[n * stride + band]; });
+    for_details(mask, positions, bands,
+                [=](int64_t n, int64_t band, int64_t i) { flat[i] = dense[n * stride + band]; });
 }
 
 template <class Real>
-INLINE void put(const uint8_t* mask, int64_t positions, int64_t bands, const double* flat, Real* dense, int64_t stride) {
-    for_details(mask, positions, bands, [=](int64_t n, int64_t band, int64_t i) { dense[n * stride + band] = flat[i]; });
+INLINE void put(const uint8_t* mask, int64_t positions, int64_t bands, const double* flat, Real* dense,
+                int64_t stride) {
+    for_details(mask, positions, bands,
+                [=](int64_t n, int64_t band, int64_t i) { dense[n * stride + band] = flat[i]; });
 }
 
 // Writes a decoded pass: its details in full precision, and for the networks those and their surprises.
@@ -137,30 +148,32 @@ INLINE void correct(const uint8_t* mask, int64_t positions, int64_t bands, const
     for (int64_t n = 0; n < positions; n++) {
         double own = 0;
         for (int64_t band = 0, at = n * bands; band < bands; band++, at++)
-            if (truth) own += change(n, band) * (2 * (truth[at] - values[at]) - change(n, band));
-            else values[at] += change(n, band);
+            if (truth)
+                own += change(n, band) * (2 * (truth[at] - values[at]) - change(n, band));
+            else
+                values[at] += change(n, band);
         total += own;
     }
     if (truth) *gain += total;
 }
 
-#define FOR_TYPE(name, Real)                                                                                           \
-    EXPORT void name##_take(const uint8_t* mask, int64_t positions, int64_t bands, const Real* dense, int64_t stride,  \
-                            Real* flat) {                                                                              \
-        take(mask, positions, bands, dense, stride, flat);                                                             \
-    }                                                                                                                  \
-    EXPORT void name##_put(const uint8_t* mask, int64_t positions, int64_t bands, const double* flat, Real* dense,     \
-                           int64_t stride) {                                                                           \
-        put(mask, positions, bands, flat, dense, stride);                                                              \
-    }                                                                                                                  \
-    EXPORT void name##_absorb(const uint8_t* mask, int64_t positions, int64_t bands, const double* means,              \
-                              const double* distances, int64_t stride, double* details, Real* decoded,                 \
-                              Real* surprises) {                                                                       \
-        absorb(mask, positions, bands, means, distances, stride, details, decoded, surprises);                         \
-    }                                                                                                                  \
-    EXPORT void name##_correct(const uint8_t* mask, int64_t positions, int64_t bands, const Real* outputs,             \
-                               int64_t stride, double* values, const double* truth, double* gain) {                    \
-        correct(mask, positions, bands, outputs, stride, values, truth, gain);                                         \
+#define FOR_TYPE(name, Real)                                                                                          \
+    EXPORT void name##_take(const uint8_t* mask, int64_t positions, int64_t bands, const Real* dense, int64_t stride, \
+                            Real* flat) {                                                                             \
+        take(mask, positions, bands, dense, stride, flat);                                                            \
+    }                                                                                                                 \
+    EXPORT void name##_put(const uint8_t* mask, int64_t positions, int64_t bands, const double* flat, Real* dense,    \
+                           int64_t stride) {                                                                          \
+        put(mask, positions, bands, flat, dense, stride);                                                             \
+    }                                                                                                                 \
+    EXPORT void name##_absorb(const uint8_t* mask, int64_t positions, int64_t bands, const double* means,             \
+                              const double* distances, int64_t stride, double* details, Real* decoded,                \
+                              Real* surprises) {                                                                      \
+        absorb(mask, positions, bands, means, distances, stride, details, decoded, surprises);                        \
+    }                                                                                                                 \
+    EXPORT void name##_correct(const uint8_t* mask, int64_t positions, int64_t bands, const Real* outputs,            \
+                               int64_t stride, double* values, const double* truth, double* gain) {                   \
+        correct(mask, positions, bands, outputs, stride, values, truth, gain);                                        \
     }
 FOR_TYPE(float32, float)
 FOR_TYPE(float64, double)

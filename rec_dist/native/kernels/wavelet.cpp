@@ -1,9 +1,9 @@
-// One level of a lifted wavelet on a `[height, width, channels]` picture, in either direction.
+// One level of a lifted wavelet on `[batch, height, width, channels]` pictures, in either direction.
 #include "vectors.h"
 
 struct Wavelet {
-    int64_t height, width, channels;
-    int64_t axes;  // With one, only the width is split.
+    int64_t batch, height, width, channels;
+    int64_t axes;   // With one, only the width is split.
     int64_t lifts;  // Pairs of a prediction and an update.
     const double* factors;
     double gain;
@@ -51,7 +51,7 @@ template <class Real>
 static void across(const Wavelet& w, const Real* from, Real* to, Real* line, bool inverse) {
     const int64_t evens = (w.width + 1) / 2, odds = w.width / 2, channels = w.channels;
     const Real gain = odds ? w.gain : 1;
-    Real *__restrict even = line, *__restrict odd = line + evens + 2;
+    Real* __restrict even = line, * __restrict odd = line + evens + 2;
     for (int64_t c = 0; c < channels; c++) {
         if (inverse) {
             for (int64_t i = 0; i < evens; i++) even[i] = from[c * w.width + i] / gain;
@@ -84,16 +84,22 @@ static void sort_bands(const Wavelet& w, Real* rows, Real* coarse, Real* details
                 Real* __restrict row = rows + (y * channels + c) * w.width + high * evens;
                 // The copies are apart from the arithmetic, which is then on whole vectors.
                 auto scale = [&] {
-                    if (inverse == (bool)down) for (int64_t i = 0; i < count; i++) row[i] *= gain;
-                    else for (int64_t i = 0; i < count; i++) row[i] /= gain;
+                    if (inverse == (bool)down)
+                        for (int64_t i = 0; i < count; i++) row[i] *= gain;
+                    else
+                        for (int64_t i = 0; i < count; i++) row[i] /= gain;
                 };
                 auto copy = [&](Real* __restrict own, int64_t stride) __attribute__((always_inline)) {
-                    if (inverse) SCALAR for (int64_t i = 0; i < count; i++) row[i] = own[i * stride];
-                    else SCALAR for (int64_t i = 0; i < count; i++) own[i * stride] = row[i];
+                    if (inverse)
+                        SCALAR for (int64_t i = 0; i < count; i++) row[i] = own[i * stride];
+                    else
+                        SCALAR for (int64_t i = 0; i < count; i++) own[i * stride] = row[i];
                 };
                 if (!inverse) scale();
-                if (band < 0) copy(coarse + first * channels + c, channels);
-                else copy(details + (first * channels + c) * bands + band, channels * bands);
+                if (band < 0)
+                    copy(coarse + first * channels + c, channels);
+                else
+                    copy(details + (first * channels + c) * bands + band, channels * bands);
                 if (inverse) scale();
             }
 }
@@ -117,12 +123,20 @@ static void transform(const Wavelet& w, Real* picture, Real* coarse, Real* detai
     }
 }
 
+template <class Real>
+INLINE void transform_each(const Wavelet& w, Real* picture, Real* coarse, Real* details, Real* scratch, bool inverse) {
+    const int64_t size = w.height * w.width * w.channels;
+    const int64_t band = (w.height + w.axes - 1) / w.axes * ((w.width + 1) / 2) * w.channels;
+    for (int64_t n = 0; n < w.batch; n++)
+        transform(w, picture + n * size, coarse + n * band, details + n * band * (2 * w.axes - 1), scratch, inverse);
+}
+
 EXPORT void float32_wavelet(const Wavelet* w, float* picture, float* coarse, float* details, float* scratch,
                             int64_t inverse) {
-    transform(*w, picture, coarse, details, scratch, inverse);
+    transform_each(*w, picture, coarse, details, scratch, inverse);
 }
 
 EXPORT void float64_wavelet(const Wavelet* w, double* picture, double* coarse, double* details, double* scratch,
                             int64_t inverse) {
-    transform(*w, picture, coarse, details, scratch, inverse);
+    transform_each(*w, picture, coarse, details, scratch, inverse);
 }

@@ -27,9 +27,7 @@ from rec_dist.native import gradients, library
 from rec_dist.prior import Prior
 from rec_dist.storage.priors import read_prior
 
-USUAL = IntegerArchitecture()
-WHOLE = replace(USUAL, fine=USUAL.fine._replace(positional=2), coarse=USUAL.coarse._replace(positional=4))
-PRIOR = untrained_prior(WHOLE)
+PRIOR = untrained_prior(IntegerArchitecture())
 PICTURE = (data.astronaut()[100:170, 180:270] - 128.0) / 9
 
 
@@ -46,12 +44,12 @@ def round_trip(plane, tuning=None):
 @given(st.integers(1, 30), st.integers(1, 30), st.sampled_from([1, 3]), st.sampled_from([1, 1e3, 1e7]))
 def test_a_plane_of_any_size_and_range_comes_back_within_a_few_steps(height, width, channels, gain):
     values = gain * PICTURE[:height, :width, :channels]
-    assert np.abs(round_trip(Plane(values, untrained_prior(USUAL)))[1] - values).max() < 12
+    assert np.abs(round_trip(Plane(values, PRIOR))[1] - values).max() < 12
 
 
 def test_every_set_of_kernels_writes_and_decodes_the_same_bits():
     random, tuning = np.random.default_rng(0), {}
-    guided = untrained_prior(replace(WHOLE, guides=1))
+    guided = untrained_prior(IntegerArchitecture(guides=1))
     for level, (height, width, counts) in enumerate([(35, 45, 9), (18, 23, 4), (9, 12, 1), (5, 6, 1)]):
         weights = tuple(
             Gaussian(random.standard_normal((n, 8)), np.full((n, 8), -1.0)) for n in (1, 1, counts)
@@ -61,7 +59,7 @@ def test_every_set_of_kernels_writes_and_decodes_the_same_bits():
     for name in library.available():
         with kernels(name):
             results.append(round_trip(Plane(PICTURE, guided, PICTURE[::-1]), tuning))
-    assert {part for _, part in results[0][0].sections} == set(range(6))
+    assert {part for _, part in results[0][0].sections} == {0, 1, 2, 3, 5}
     for code, decoded in results[1:]:
         assert code == results[0][0] and decoded.tobytes() == results[0][1].tobytes()
 

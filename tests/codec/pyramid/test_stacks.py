@@ -44,7 +44,9 @@ def test_a_slice_is_guided_by_the_decoded_slices_on_either_side():
 @settings(max_examples=25)
 @given(
     shapes,
-    st.sampled_from([("float32", 1e-4), ("float32", 0.3), ("float64", 1e-9), ("int16", 0), ("int16", 2)]),
+    st.sampled_from(
+        [("float32", 1e-4), ("float32", 0.3), ("float32", 0), ("float64", 1e-9), ("int16", 0), ("int16", 2)]
+    ),
 )
 def test_any_shape_keeps_its_bound(shape, case):
     dtype, bound = case

@@ -220,3 +220,30 @@ def test_a_damaged_code_that_passed_the_container_is_refused_or_decodes_to_the_s
     with suppress(CorruptError):
         code = TileCode({**small_code.sections, key: damaged})
         assert registry.decode_tile(code, signal_of(SMALL[:24, :24]), PRIOR).shape == (24, 24, 3)
+
+
+def test_the_default_effort_and_decoding_need_no_jax_and_no_home(tmp_path):
+    script = """
+import sys, numpy, rec_dist
+noise = numpy.random.default_rng(0).integers(0, 99, (3, 64, 80, 3), numpy.uint8)
+for kind, samples in (("image", noise[0]), ("array", noise), ("video", noise)):
+    assert rec_dist.decode(rec_dist.encode(samples, kind=kind, psnr=30)).shape == samples.shape
+assert not {"jax", "ray"} & set(sys.modules)
+"""
+    (blocked := tmp_path / "a file").touch()
+    nowhere = {name: str(blocked / "folder") for name in ("HOME", "XDG_CACHE_HOME")}
+    subprocess.run([sys.executable, "-c", script], env=os.environ | nowhere, check=True)
+
+
+def test_sound_with_empty_bands_costs_no_more_than_with_the_first_generation():
+    random, time = np.random.default_rng(0), np.arange(60_000)
+    phase = time / 15 + 3 * np.sin(time / 1300)
+    voice = sum(np.sin(k * phase) / k**2 for k in range(1, 12)) / 4 + random.normal(0, 1e-4, len(time))
+    signal, step = Signal("audio", (len(time), 1), "float32", 2.0), 0.003
+
+    def cost_bytes(prior):
+        coded = registry.encode_tile(np.float32(voice)[:, None], signal, prior, Goal(step=step), FAST)
+        return coded.code.size + coded.squared_error / step**2 / 2 / np.log(256)
+
+    first = read_prior(FIRST_IMAGE_PRIOR.with_name("pyramid-audio.safetensors"))
+    assert cost_bytes(shipped_prior("audio")) < 1.01 * cost_bytes(first)

@@ -47,7 +47,7 @@ def test_all_posteriors_move_in_one_loop_that_lowers_for_cuda(all_weights):
     arguments = shape, problem, start, np.int32(60), jax.random.key(0)
     found = tuning.descend(*arguments)
     assert [len(level.weights) for level in found] == [3, 3]
-    assert all(np.any(a != b) for a, b in zip(*map(jax.tree.leaves, (start, found)), strict=True))
+    assert all(np.any(a != b) for a, b in zip(*map(jax.tree.leaves, (start, found)), strict=True) if a.size)
     program = jax.export.export(tuning.descend, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in program and "callback" not in program and "rec_dist_" not in program
 

@@ -7,6 +7,7 @@ The figures are rough. Their slopes are good, so one rehearsal at a nearby step 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -30,6 +31,14 @@ def _local_variance(energy: np.ndarray) -> np.ndarray:
             )
             energy = ((edges[:-2] + edges[1:-1] + edges[2:]) / 3).swapaxes(0, axis)
     return energy
+
+
+@cache
+def _water_filling() -> tuple[np.ndarray, np.ndarray]:
+    """``[variance, step]``: the bits of a coefficient, and the share of its energy that is lost."""
+    # A real coder does not know the variances, so its threshold is soft.
+    ratio = (STEPS[:, None] / (_THRESHOLD * STEPS)) ** 2
+    return np.log2(1 + ratio**2) * (_COST / 4), (1 + ratio**2) ** -0.5
 
 
 def _rounded(mean_squared_error: np.ndarray) -> np.ndarray:
@@ -78,10 +87,8 @@ def estimate(
             sums = [np.bincount(cells, weights, len(STEPS)) for weights in (None, energy.ravel())]
             tables[number] = tables.get(number, 0) + np.stack(sums)
     counts, energies = np.stack(list(tables.values()), axis=1)
-    # [variance, step]. A real coder does not know the variances, so its threshold is soft.
-    ratio = (STEPS[:, None] / (_THRESHOLD * STEPS)) ** 2
-    level_bits = counts @ (np.log2(1 + ratio**2) * (_COST / 4))
-    squared_errors = peak * peak * (energies.sum(axis=0) @ (1 + ratio**2) ** -0.5)
+    bits, lost = _water_filling()
+    level_bits, squared_errors = counts @ bits, peak * peak * (energies.sum(axis=0) @ lost)
     if integers:
         samples = sum(plane.size for plane in planes)
         squared_errors = samples * _rounded(squared_errors / samples)

@@ -34,6 +34,8 @@ from rec_dist.records import LEVELS
 
 _FLOAT32_RANGE = 2.0**16
 """In steps. Within it, float32 is fine enough for a rehearsal."""
+_LARGE_RESIDUAL = 3.0
+"""In steps. A smaller one is never worth an escape."""
 _FLAT_ENERGY = 40
 """A level with a smaller sum of squared details would not repay its flags."""
 
@@ -52,8 +54,8 @@ class Pace:
 class Tuned(NamedTuple):
     """What fine-tuning found for one level. See ``smooth_level.Adjustment``."""
 
-    positional: np.ndarray
-    details: np.ndarray
+    positional: np.ndarray | float
+    details: np.ndarray | None
     weights: weights.Posteriors
 
 
@@ -84,14 +86,15 @@ class _Encoder:
             seen = (mask.spread(flat, np.float32) for flat in (residual, plan.scales(predicted.bins)))
             proposed: Array = level.network.aim(predicted.number, view, predicted.head, *seen)
             changes.append(network.bounded_aim(*map(mask.take, np.split(proposed, 2, -1))))
-        if self.tuning:
-            offsets, log_weights = np.split(self.tuning[level.number].details, 2, -1)
+        if self.tuning and (tuned := self.tuning[level.number].details) is not None:
+            offsets, log_weights = np.split(tuned, 2, -1)
             changes.append((mask.take(offsets[..., part.bands]), mask.take(log_weights[..., part.bands])))
-        log_weight = np.zeros(mask.count, np.float32)
-        for offset, own in changes:
-            residual += offset
-            log_weight += own
-        return Aim(residual, np.exp(log_weight))
+        if not changes:
+            return Aim(residual, np.ones(mask.count, np.float32))
+        offset, log_weight = (sum(parts[1:], parts[0]) for parts in zip(*changes, strict=True))
+        # A detail that is not searched cannot follow its aim, so training leaves the aim wild there.
+        heeded = (predicted.bins >= plan.LOWEST_CODED_BIN) | (np.abs(residual) > _LARGE_RESIDUAL)
+        return Aim(residual + offset * heeded, np.exp(log_weight * heeded))
 
     def _walk(
         self,
@@ -119,16 +122,9 @@ class _Encoder:
 
         return Trace(passes, level.walk(drawn, weight_latents, self._bins, send), self.levels[number])
 
-    def _weights(
-        self, level: Level, view: np.ndarray, positional: Gaussian | None
-    ) -> list[np.ndarray] | None:
-        """Code the weight latents, if they repay their bits."""
-        number, trace, posteriors = level.number, None, weights.NONE
-        if self.tuning:
-            posteriors = self.tuning[number].weights
-        elif self.effort.fits_weights and weights.worth_fitting(self.levels[number][1]):
-            trace = _Encoder(self.levels, self.effort.rehearsal())._walk(level, view, positional, None, True)
-            posteriors = weights.fit(level, trace)
+    def _weights(self, level: Level) -> list[np.ndarray] | None:
+        number = level.number
+        posteriors = self.tuning[number].weights if self.tuning else weights.NONE
         streams, sent = (
             {},
             [np.zeros((rows, level.model.weight_latents(number))) for rows in level.patches.counts],
@@ -141,10 +137,7 @@ class _Encoder:
                     level.weight_bins(rank),
                 )
                 sent[rank] = latents.send_gaussian(streams[part], self.effort, vector, bins, posterior, float)
-        bits = sum(stream.bits + weights.SECTION_BITS for stream in streams.values())
-        used = 0 < bits <= self.pace.room() and (
-            trace is None or weights.gain_nats(level, trace, sent) > bits * np.log(2)
-        )
+        used = 0 < sum(stream.bits + weights.SECTION_BITS for stream in streams.values()) <= self.pace.room()
         self.sections[number, "detail"].write(used, 1)
         for part in WEIGHT_LEVELS if used else ():
             self.sections[number, "detail"].write(part in streams, 1)
@@ -159,9 +152,7 @@ class _Encoder:
         if proposal is not None:
             change = self.tuning[number].positional if self.tuning else 0
             positional = Gaussian(*network.positional_posterior(proposal + change))
-        weight_latents = (
-            self._weights(level, view, positional) if level.model.weight_latents(number) else None
-        )
+        weight_latents = self._weights(level) if level.model.weight_latents(number) else None
         trace = self._walk(level, view, positional, weight_latents, self.observe is not None)
         if self.observe:
             self.observe(level, trace)
@@ -191,6 +182,14 @@ class Plane:
     abuts: bool = False
     emphasis: Emphasis | None = None
 
+    def energy(self) -> float:
+        """The sum of its squares, as its emphasis weighs them."""
+        parts = [self.values]
+        if self.emphasis:
+            _, levels, top = self.analyse()
+            parts = [top, *(bands for _, bands in levels)]
+        return sum(float(np.vdot(part, part)) for part in parts)
+
     def analyse(self) -> tuple[Outline, list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
         """Each level's coarser image and details as the networks are to see them, and the coarsest image."""
         architecture, shape = load_model(self.prior).architecture, self.values.shape
@@ -208,6 +207,28 @@ class Plane:
         return replace(outline, finest=finest), levels, top.reshape(-1, *top.shape[-2:])
 
 
+def cost_nats(
+    plane: Plane, effort: Effort, tuning: Tuning | None = None, observe: Observer | None = None
+) -> float:
+    """Of coding the plane by itself: its rate, and half its squared error as its emphasis weighs it."""
+    sections = SectionWriter()
+    error = plane.values - encode_plane(sections, plane, effort, None, tuning, observe)
+    return sections.bits * np.log(2) + replace(plane, values=error).energy() / 2
+
+
+def _fit_weights(plane: Plane, rehearsal: Effort) -> Tuning | None:
+    """A fit takes each pass's context as given, so it is kept only if a rehearsal with it costs less."""
+    found = {}
+
+    def fit(level: Level, trace: Trace) -> None:
+        worth = level.model.weight_latents(level.number) and weights.worth_fitting(trace.truth[1])
+        found[level.number] = Tuned(0.0, None, weights.fit(level, trace) if worth else weights.NONE)
+
+    plain = cost_nats(plane, rehearsal, observe=fit)
+    fitted = any(any(level.weights) for level in found.values())
+    return found if fitted and cost_nats(plane, rehearsal, found) < plain else None
+
+
 def encode_plane(
     sections: SectionWriter,
     plane: Plane,
@@ -218,6 +239,8 @@ def encode_plane(
 ) -> np.ndarray:
     """Append a plane to ``sections``, and return what ``decode_plane`` will give."""
     model = load_model(plane.prior)
+    if effort.fits_weights and not tuning and model.weight_latents(0):
+        tuning = _fit_weights(plane, effort.rehearsal())
     if effort.rehearses and not model.exact and np.abs(plane.values).max() < _FLOAT32_RANGE:
         model = model.rough
     outline, levels, top = (replace(plane, finest=min(tuning)) if tuning else plane).analyse()

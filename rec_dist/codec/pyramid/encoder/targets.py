@@ -6,6 +6,7 @@ or aimed just past a quality, and touch-ups close what is left.
 
 import zlib
 from bisect import bisect_left, bisect_right
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,10 +29,26 @@ _LEVEL_BITS = 30
 _NEAR = 0.12
 """How far, in the logarithm of the step, the estimate's slope is trusted."""
 _WINDOW, _AIM, _MENDABLE = (10 ** (-decibels / 10) for decibels in (0.195, 0.08, 0.05))
+_TOUCH_UP_BYTES = 5
+"""The least that a list of touch-ups takes."""
+_SEARCHED_SHARE, _UNSTEERED_BYTES, _FILLED_SHARE = 0.97, 24, 0.99
+"""Of a size: what the search must use, less the bytes that it cannot steer, and what must be filled."""
+_PATIENCE, _SMALL_TILE = 3, 200_000
+"""After so many codes that meet the goal, the best is kept. A tile of fewer samples may try longer."""
+_COARSER, _FINER = 1.3, 1.2
+"""While no code meets the goal, each try moves the step by a further such factor."""
+_MENDABLE_STEPS, _CAUTIONS = 100, (1.1, 1.5, 3)
+"""A miss of so many squared steps is always mended: by these multiples of it, as rounding spoils some."""
+_MOST_OVER_SHARED, _MOST_DEVIATIONS = 1.6, 32
+"""A step is at most this times the one that an item's tiles share, or else this times the error allowed."""
 _CHEAP_MEND = 1.25
 """Touch-ups that make a code larger than this are no bargain: a finer step is tried too."""
-_BOUND_IN_STEPS = 2.0
-"""With a bound alone, a step of half of it makes the code and its corrections together about smallest."""
+_LISTED_STEP, _RANGED_STEPS = 0.5, (0.7, 1.0, 1.5, 2.5, 4.0)
+"""As shares of a bound, where its corrections are a sparse list and where they are range coded."""
+_ARRAY_NARROWING = 3
+"""An array is wanted at several times a picture's bits a sample, and the search's time goes by the bits."""
+_WHITE = 1.2
+"""An estimated error of so many squared steps is white noise, which corrections code the better."""
 
 
 class _StepFinder:
@@ -93,7 +110,7 @@ def _forecast(tile: Tile, earlier: Attempt, step: float) -> dict[Stage, Cost]:
 
 def _fill(attempt: Attempt, max_bytes: int) -> Attempt:
     spare = max_bytes - attempt.size
-    if spare < 5 or not attempt.squared_error:
+    if spare < _TOUCH_UP_BYTES or not attempt.squared_error:
         return attempt
     counts = range(1, min(len(attempt.worst[0]), 4 * spare) + 1)
     count = bisect_right(counts, spare, key=attempt.touch_up_bytes)
@@ -103,11 +120,7 @@ def _fill(attempt: Attempt, max_bytes: int) -> Attempt:
 
 def _to_size(tile: Tile, effort: Effort, max_bytes: int) -> Attempt:
     search = _StepFinder(tile, True, max_bytes, tile.coarsest_step)
-    earlier, fitting, smallest = (
-        search.rehearse(effort),
-        [],
-        np.inf,
-    )
+    earlier, fitting, smallest = search.rehearse(effort), [], np.inf
     for tries in range(_MOST_ENCODES):
         held_back = earlier.size - earlier.sections.size + tries * (1 + max_bytes // 1000)
         attempt = tile.attempt(
@@ -116,10 +129,16 @@ def _to_size(tile: Tile, effort: Effort, max_bytes: int) -> Attempt:
         smallest = min(smallest, attempt.size)
         if attempt.size <= max_bytes:
             fitting.append(_fill(attempt, max_bytes))
-            used = attempt.size >= 0.97 * max_bytes - 24 and fitting[-1].size >= min(
-                0.99 * max_bytes, max_bytes - 4
+            searched = attempt.size >= _SEARCHED_SHARE * max_bytes - _UNSTEERED_BYTES
+            used = searched and fitting[-1].size >= min(
+                _FILLED_SHARE * max_bytes, max_bytes - _TOUCH_UP_BYTES + 1
             )
-            if used or not attempt.squared_error or search.step <= tile.finest_step or len(fitting) == 3:
+            if (
+                used
+                or not attempt.squared_error
+                or search.step <= tile.finest_step
+                or len(fitting) == _PATIENCE
+            ):
                 break
         # Steering hides how wrong the step was, so the next one goes by what the vectors asked for.
         earlier = attempt
@@ -127,7 +146,7 @@ def _to_size(tile: Tile, effort: Effort, max_bytes: int) -> Attempt:
             attempt.header.step, attempt.size + sum(cost.withheld for cost in attempt.costs.values()) / 8
         )
         if not fitting:
-            search.step *= 1.3**tries
+            search.step *= _COARSER**tries
     if not fitting and tile.max_error is None:
         last = tile.attempt(tile.coarsest_step, effort)
         smallest, fitting = min(smallest, last.size), [last] * (last.size <= max_bytes)
@@ -141,10 +160,10 @@ def _to_size(tile: Tile, effort: Effort, max_bytes: int) -> Attempt:
 def _mend(attempt: Attempt, allowed: float) -> Attempt:
     """Touch up a near miss until it is none."""
     excess = attempt.squared_error - allowed
-    if excess <= 0 or attempt.squared_error * _MENDABLE > allowed + 100 * attempt.header.step**2:
+    if excess <= 0 or attempt.squared_error * _MENDABLE > allowed + _MENDABLE_STEPS * attempt.header.step**2:
         return attempt
     gains = np.cumsum(attempt.worst[1] ** 2) * attempt.header.step**2
-    for caution in (1.1, 1.5, 3):
+    for caution in _CAUTIONS:
         mended = attempt.touched_up(bisect_left(gains, caution * excess) + 1)
         if mended.squared_error <= allowed:
             return mended
@@ -156,7 +175,7 @@ def _to_error(tile: Tile, effort: Effort, allowed: float, coarsest: float) -> At
     search.rehearse(effort)
     meeting = []
     # The error of a small tile is a matter of chance, and trying again costs little.
-    patience = 3 if tile.samples.size > 200_000 else _MOST_ENCODES // 2
+    patience = _PATIENCE if tile.samples.size > _SMALL_TILE else _MOST_ENCODES // 2
     for tries in range(_MOST_ENCODES):
         step = search.step
         attempt = tile.attempt(step, effort)
@@ -171,15 +190,26 @@ def _to_error(tile: Tile, effort: Effort, allowed: float, coarsest: float) -> At
             break
         search.learn(attempt.header.step, attempt.squared_error)
         if not meeting and tries > 2:
-            search.step = max(search.step / 1.2 ** (tries - 2), tile.finest_step)
+            search.step = max(search.step / _FINER ** (tries - 2), tile.finest_step)
     if not meeting:
         raise TargetError("only the exact samples are near enough")
     return min(meeting, key=lambda attempt: attempt.size)
 
 
 def _bound_step(tile: Tile) -> float:
+    """The step at which the code and a bound's corrections together are about smallest."""
     assert tile.max_error is not None
-    return (np.floor(tile.max_error) + 0.5 if tile.integers else tile.max_error) / _BOUND_IN_STEPS
+    bound = np.floor(tile.max_error) + 0.5 if tile.integers else tile.max_error
+    if not tile.model.exact or bound * _LISTED_STEP < tile.finest_step:
+        return bound * _LISTED_STEP
+    tile.choose_variant(bound * _RANGED_STEPS[0])
+    errors = tile.estimate.squared_errors / tile.samples.size
+    noisy = [
+        share
+        for share in _RANGED_STEPS
+        if tile.estimate.at(errors, share * bound) > _WHITE * (share * bound) ** 2
+    ]
+    return bound * max(noisy, default=_RANGED_STEPS[0])
 
 
 def _to_goal(tile: Tile, effort: Effort, goal: Goal) -> Attempt:
@@ -189,7 +219,7 @@ def _to_goal(tile: Tile, effort: Effort, goal: Goal) -> Attempt:
     if goal.max_squared_error is not None:
         # A nearly flat tile could use up its share of the error only by ruining the little that it holds.
         deviation = (goal.max_squared_error / tile.samples.size) ** 0.5
-        coarsest = min(coarsest, 1.6 * goal.step if goal.step else 32 * deviation)
+        coarsest = min(coarsest, _MOST_OVER_SHARED * goal.step if goal.step else _MOST_DEVIATIONS * deviation)
         return _to_error(tile, effort, goal.max_squared_error, max(coarsest, tile.finest_step))
     usual = rates.quality_step(rates.DEFAULT_QUALITY, tile.signal) if goal.max_error is None else coarsest
     step = max(min(goal.step or usual, coarsest), tile.finest_step)
@@ -247,6 +277,8 @@ def encode_tile(
         samples = without_hidden_colour(np.asarray(samples, signal.dtype))
     tile = Tile(samples, signal, prior, goal.max_error, goal.stray_error, goal.abuts, for_the_eye)
     effort = Effort.of(settings, block_search)
+    if signal.kind == "array":
+        effort = replace(effort, beam=effort.beam // _ARRAY_NARROWING)
     try:
         coded = _tuned_if_better(tile, effort, goal).result()
     except TargetError:

@@ -65,8 +65,8 @@ class Attempt:
         errors = [
             true - plane * self.header.step for true, plane in zip(self.tile.planes, self.planes, strict=True)
         ]
-        _, levels, top = Plane(errors[0], self.tile.prior, emphasis=self.tile.emphasis).analyse()
-        return sum(float(np.vdot(part, part)) for part in (top, *(bands for _, bands in levels), *errors[1:]))
+        first = Plane(errors[0], self.tile.prior, emphasis=self.tile.emphasis).energy()
+        return first + sum(float(np.vdot(error, error)) for error in errors[1:])
 
     def result(self) -> EncodedTile:
         sections, error = self._finished

@@ -17,7 +17,7 @@ from rec_dist.codec.common.bits import SectionWriter
 from rec_dist.codec.common.layers import Array, join
 from rec_dist.codec.pyramid.encoder import weights as weight_fit
 from rec_dist.codec.pyramid.encoder.effort import Effort
-from rec_dist.codec.pyramid.encoder.plane import Plane, Tuned, Tuning, encode_plane
+from rec_dist.codec.pyramid.encoder.plane import Plane, Tuned, Tuning, cost_nats, encode_plane
 from rec_dist.codec.pyramid.encoder.posterior import Gaussian
 from rec_dist.codec.pyramid.encoder.sensitivity import Trace
 from rec_dist.codec.pyramid.encoder.smooth_layers import smooth_networks
@@ -238,10 +238,4 @@ def tune_plane(plane: Plane, effort: Effort) -> Tuning:
 
 def better_tuning(plane: Plane, effort: Effort) -> Tuning | None:
     """The plane's tuning, unless a real encode shows that it does no good."""
-
-    def cost_nats(tuning: Tuning | None) -> float:
-        sections = SectionWriter()
-        error = plane.values - encode_plane(sections, plane, effort, tuning=tuning)
-        return sections.bits * np.log(2) + float(np.vdot(error, error)) / 2
-
-    return min(None, tune_plane(plane, effort), key=cost_nats)
+    return min(None, tune_plane(plane, effort), key=partial(cost_nats, plane, effort))

@@ -2,6 +2,8 @@
 
 Coefficients span many orders of magnitude, so integer layers see only their logarithms (``squash``). A mean
 must be linear in them, so it is a mix of float filters whose shares the integer layers choose.
+
+There are no positional latents: training silenced them on photos, sound and proteins alike.
 """
 
 from dataclasses import dataclass
@@ -18,7 +20,7 @@ ACTIVATION_UNIT = 1 / 32
 MOST_WEIGHT = 63
 """With 7 bits, AVX2's sum of two products fits in 16."""
 PASS_FILTERS, _MOST_MIXED = 16, 4
-_ENCODINGS, _PLACE_CHANNELS = 16, 4
+_PLACE_CHANNELS = 4
 
 
 class IntegerWidths(NamedTuple):
@@ -32,8 +34,6 @@ class IntegerWidths(NamedTuple):
     """Of the coarser level's features."""
     view: int
     """Of the encoder's own layers."""
-    positional: int
-    """Latents for each cell of positions. There may be none: on photos, training silences them."""
     probes: int
     """Float filters of the coarser image."""
     side: int
@@ -41,6 +41,10 @@ class IntegerWidths(NamedTuple):
     blocks: tuple[int, ...]
     """Residual blocks before each head."""
     passes: tuple[Pass, ...]
+
+    @property
+    def positional(self) -> int:
+        return 0
 
 
 class Layer(NamedTuple):
@@ -65,8 +69,8 @@ def squashed_channels(count: int) -> int:
 # one position, or neighbours in one band. The finest level holds few bits and takes fewer passes.
 _STAGGERED = (Pass(0, 2, (0, 1)), Pass(0, 2, (1, 0)), Pass(2, 9))
 _WAVEFRONT = (Pass(0, 1, 0), Pass(0, 2, (1, 0)), Pass(1, 3, (1, 0)), Pass(2, 9, (1, *[0] * 6)), Pass(3, 9, 1))
-_FINE = IntegerWidths(32, 32, 16, 16, 16, 0, 16, 3, (0, 0, 0, 1), _STAGGERED)
-_COARSE = IntegerWidths(80, 48, 32, 48, 32, 0, 32, 5, (1, 0, 1, 0, 0, 1), _WAVEFRONT)
+_FINE = IntegerWidths(32, 32, 16, 16, 16, 16, 3, (0, 0, 0, 1), _STAGGERED)
+_COARSE = IntegerWidths(80, 48, 32, 48, 32, 32, 5, (1, 0, 1, 0, 0, 1), _WAVEFRONT)
 
 
 @dataclass(frozen=True)
@@ -122,19 +126,11 @@ def _layers(architecture: IntegerArchitecture, level: int) -> dict[str, Layer]:
     add("parent", cell * own.inherited, architecture.coarse.features)
     add("stem", features, 2 * own.probes, own.inherited, _PLACE_CHANNELS, squashed_channels(guide))
     add_block("context")
-    if own.positional:
-        add("information.fold", hidden, cell * features)
-        add("information.out", own.positional, hidden, result="outputs")
-        add("upsample.near", 2 * _ENCODINGS, near(squashed_channels(own.positional)))
-        add("upsample.out", cell * _ENCODINGS, 2 * _ENCODINGS)
-        add("propose.fold", hidden, cell * view)
-        add("propose.near", hidden, near(hidden))
-        add("propose.out", 2 * own.positional, hidden, result="outputs")
     for index, outputs in enumerate(architecture.outputs(level)):
         known = near(max(part.stop for part in own.passes[:index]), own.side) if index else 0
         seen = near(squashed_channels(2 * own.passes[index - 1].size)) if index else 0
         add(f"filter{index}", PASS_FILTERS, own.probes, known, result="filters")
-        add(f"absorb{index}.in", bottleneck, features, own.positional and _ENCODINGS, 2 * PASS_FILTERS, seen)
+        add(f"absorb{index}.in", bottleneck, features, 2 * PASS_FILTERS, seen)
         add(f"absorb{index}.out", features, bottleneck)
         for block in range(own.blocks[index]):
             add_block(f"block{index}.{block}")
@@ -181,9 +177,6 @@ class IntegerNetwork:
         near = self._run(f"{name}.near", self._run(f"{name}.in", features))
         return self._run(f"{name}.out", near, skip=features)
 
-    def _unfold(self, cells: Array, like: Array) -> Array:
-        return unfold(cells, self._architecture.axes)[:, : like.shape[1], : like.shape[2]]
-
     def _place(self, tilt: Array, height: int, width: int) -> Array:
         """The colour of each square, which level this is, and how much coarser its step is than the last."""
         xp, fixed = namespace(tilt), np.zeros((2, 2, _PLACE_CHANNELS), np.float32)
@@ -205,24 +198,22 @@ class IntegerNetwork:
         if parent is None:
             inherited = namespace(squashed).zeros((*coarse.shape[:3], self._widths.inherited), squashed.dtype)
         else:
-            inherited = self._unfold(self._run("parent", parent), coarse)
+            inherited = unfold(self._run("parent", parent), architecture.axes)[
+                :, : coarse.shape[1], : coarse.shape[2]
+            ]
         seen = None if guide is None else layers.squash(guide)
         features = self._run("stem", squashed, inherited, self._place(gain.tilt, *coarse.shape[1:3]), seen)
         return Context(self._block("context", features), probes)
 
-    def information(self, context: Context) -> Array:
-        folded = self._run("information.fold", fold(context.features, self._architecture.axes))
-        return self._run("information.out", folded) - 1
+    def information(self, context: Context) -> None:
+        return None
 
     def walk(self, context: Context, positional: Array, exchange: Exchange) -> tuple[Head, Array]:
         (features, probes), layers, passes = context, self._layers, self._widths.passes
-        encodings = known = seen = None
-        if self._widths.positional:
-            near = self._run("upsample.near", layers.squash(positional))
-            encodings = self._unfold(self._run("upsample.out", near), features)
+        known = seen = None
         for index, blocks in enumerate(self._widths.blocks):
             filters, squashed = layers.filter(f"filter{index}", probes, known)
-            near = self._run(f"absorb{index}.in", features, encodings, squashed, seen)
+            near = self._run(f"absorb{index}.in", features, squashed, seen)
             features = self._run(f"absorb{index}.out", near, skip=features)
             for block in range(blocks):
                 features = self._block(f"block{index}.{block}", features)
@@ -243,11 +234,7 @@ class IntegerNetwork:
         axes, squash = self._architecture.axes, self._layers.squash
         below = squash(fold(finer, axes)) if self._level else None
         view = self._run("view.in", context.features, squash(details), below)
-        view = self._run("view.near", view, skip=view)
-        if not self._widths.positional:
-            return None, view
-        folded = self._run("propose.fold", fold(view, axes))
-        return self._run("propose.out", self._run("propose.near", folded, skip=folded)), view
+        return None, self._run("view.near", view, skip=view)
 
     def aim(self, index: int, view: Array, head: Head, residual: Array, scale: Array) -> Array:
         seen = self._layers.squash(residual, residual / (0.5 + 0.5 * scale))

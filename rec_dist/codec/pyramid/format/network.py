@@ -128,7 +128,7 @@ class Network(Protocol):
         """``parent`` and ``guide`` may be None."""
 
     def information(self, context: Context) -> Array:
-        """``ln s`` of a detail that would carry as much as each positional latent is expected to."""
+        """``ln s`` of a detail that would carry as much as each positional latent is expected to, if any."""
 
     def walk(self, context: Context, positional: Array, exchange: Exchange) -> tuple[Head, Array]:
         """Through all passes, to the last head and the next finer level's parent."""

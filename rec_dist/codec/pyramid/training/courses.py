@@ -25,10 +25,10 @@ class Course:
 
 _BY_BAND = Pass(0, 1), Pass(1, 2), Pass(2, 3)
 _WAVEFRONT = Pass(0, 1, 0), Pass(0, 2, (1, 0)), Pass(1, 3, (1, 0)), Pass(2, 3, 1)
-_FINE_ARRAY = IntegerWidths(32, 32, 16, 16, 16, 0, 16, 5, (0, 0, 0, 0, 0), _WAVEFRONT)
-_COARSE_ARRAY = IntegerWidths(48, 32, 32, 32, 16, 0, 32, 5, (1, 0, 0, 0, 1), _WAVEFRONT)
-_SOUND = IntegerWidths(32, 32, 16, 16, 16, 2, 16, 5, (0, 0, 0, 1), _BY_BAND)
-_TRACE = IntegerWidths(48, 32, 32, 32, 16, 0, 32, 5, (1, 0, 0, 0), _BY_BAND)
+_FINE_ARRAY = IntegerWidths(32, 32, 16, 16, 16, 16, 5, (0, 0, 0, 0, 0), _WAVEFRONT)
+_COARSE_ARRAY = IntegerWidths(48, 32, 32, 32, 16, 32, 5, (1, 0, 0, 0, 1), _WAVEFRONT)
+_SOUND = IntegerWidths(32, 32, 16, 16, 16, 16, 5, (0, 0, 0, 1), _BY_BAND)
+_TRACE = IntegerWidths(48, 32, 32, 32, 16, 32, 5, (1, 0, 0, 0), _BY_BAND)
 
 COURSES = {
     "image": Course(IntegerArchitecture(), FileCrops("image", (3 / 255, 60 / 255)).load),

@@ -90,7 +90,7 @@ class FileCrops:
     """The usual range, as shares of the peak. A few crops have finer steps."""
     planes: Sequence[np.ndarray] = ()
     """Stacks. An array's slices have their guides as further channels."""
-    odds: Sequence[float] = ()
+    odds: np.ndarray | None = None
 
     @property
     def _transform(self) -> str:

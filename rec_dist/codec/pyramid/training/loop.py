@@ -13,12 +13,11 @@ from rec_dist.codec.pyramid.format.network import Architecture
 from rec_dist.codec.pyramid.format.prior import load_model
 from rec_dist.codec.pyramid.training.objective import initial_weights
 from rec_dist.errors import InputError
+from rec_dist.native.threads import own_threads
 from rec_dist.prior import Prior
 
 _WARM_UP_STEPS = 100
 _DECAY_SHARE = 0.8
-_FIRST_DISCOUNT, _DISCOUNT_SHARE = 0.8, 0.15
-"""In a fresh run the positional latents start cheap, or they fall silent before the decoder hears them."""
 _STATE = "state/"
 
 
@@ -75,14 +74,10 @@ def resume(checkpoint: Prior) -> Run:
     return Run(weights, state, checkpoint.header["step"], checkpoint.header["usual_norm"])
 
 
-def advance(
-    call: Callable[..., list[Any]], run: Run, steps: int, learning_rate: float, fresh: bool
-) -> Iterator[float]:
+def advance(call: Callable[..., list[Any]], run: Run, steps: int, learning_rate: float) -> Iterator[float]:
     """Step until ``run.step`` is ``steps``, and yield each step's cost in nats for each position."""
-    first_discount = _FIRST_DISCOUNT if fresh else 0.0
     while run.step < steps:
-        discount = first_discount * max(1 - run.step / (_DISCOUNT_SHARE * steps), 0)
-        results = [result for shard in call("gradients", run.weights, run.step, discount) for result in shard]
+        results = [result for shard in call("gradients", run.weights, run.step) for result in shard]
         gradients = {
             name: sum(result[0][name] for result in results) / len(results) for name in sorted(run.weights)
         }
@@ -93,6 +88,9 @@ def advance(
             run.usual_norm = 0.95 * (run.usual_norm or norm) + 0.05 * clipped
             gradients = {name: gradient * (clipped / norm) for name, gradient in gradients.items()}
             pace = min((run.step + 1) / _WARM_UP_STEPS, 1, (steps - run.step) / (_DECAY_SHARE * steps))
-            run.weights = soap.update(run.weights, gradients, run.optimiser, run.step, pace * learning_rate)
+            with own_threads():
+                run.weights = soap.update(
+                    run.weights, gradients, run.optimiser, run.step, pace * learning_rate
+                )
         run.step += 1
         yield float(np.mean([result[1].sum() for result in results]))

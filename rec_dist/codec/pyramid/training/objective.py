@@ -18,7 +18,6 @@ from rec_dist.codec.common import wavelet
 from rec_dist.codec.common.layers import Array, Weights
 from rec_dist.codec.pyramid.encoder.smooth_layers import smooth_networks
 from rec_dist.codec.pyramid.encoder.smooth_level import (
-    POSITIONAL_EXCESS,
     Truth,
     sample_level,
     synthesise,
@@ -55,10 +54,6 @@ def initial_weights(architecture: IntegerArchitecture, seed: int) -> dict[str, n
             if layer.result != "filters":
                 weights[f"{prefix}/{name}.bias"] = np.full(layer.outputs, 0.05, np.float32)
             weights[f"{prefix}/{name}"] = kernel.astype(np.float32)
-        if latents := architecture.widths(level).positional:
-            # They start out telling something, and with little noise.
-            weights[f"{prefix}/propose.out"] *= 50
-            weights[f"{prefix}/propose.out.bias"][latents:] = 3
         for index, part in enumerate(passes):
             mixed = np.arange(PASS_FILTERS) < architecture.filters(level, part) * part.size
             weights[f"{prefix}/filter{index}"][:, mixed] *= 0.1
@@ -116,16 +111,11 @@ def make_batch(
     return batch
 
 
-def objective(
-    architecture: Architecture, native: bool, arrays: Weights, batch: Batch, discount: Array
-) -> tuple[Array, Array]:
-    """The loss to differentiate, and each level's cost in nats for each position of the signal.
-
-    ``discount`` is the share of the positional latents' KL that the loss forgives.
-    """
+def objective(architecture: Architecture, native: bool, arrays: Weights, batch: Batch) -> tuple[Array, Array]:
+    """The loss to differentiate, and each level's cost in nats for each position of the signal."""
     networks = smooth_networks(architecture, arrays, len(batch.truths), native)
     error, parent = batch.noise[-1]["coarse"] * batch.truths[-1].coded[..., : architecture.channels], None
-    costs, extras = [], []
+    costs, mismatches = [], []
     for level, truth in reversed(list(enumerate(batch.truths))):
         _, height, width, _ = truth.details.shape
         error = _part(error, batch.parts[level], (height, width)) * truth.gain.tilt[:, None, None, None]
@@ -147,7 +137,5 @@ def objective(
         log_scale = networks[level].information(stop_gradient(sampled.context))
         expected = 0.5 * jax.nn.softplus(2 * log_scale) + 1e-5
         mismatch = expected - stop_gradient(sampled.positional_nats) * jnp.log(expected)
-        extras.append(
-            jnp.mean(share * total(mismatch - discount * POSITIONAL_EXCESS * sampled.positional_nats))
-        )
-    return sum(costs) + sum(extras), jnp.stack(costs[::-1])
+        mismatches.append(jnp.mean(share * total(mismatch)))
+    return sum(costs) + sum(mismatches), jnp.stack(costs[::-1])

@@ -30,14 +30,11 @@ class PyramidShard:
         self._gradient = jax.jit(jax.grad(loss, has_aux=True))
 
     def gradients(
-        self, weights: Mapping[str, np.ndarray], step: int, discount: float
+        self, weights: Mapping[str, np.ndarray], step: int
     ) -> list[tuple[dict[str, np.ndarray], np.ndarray]]:
         """For each batch, the gradient at the weights as a prior would store them, and each level's cost."""
         weights = rounded(self._course.architecture, weights)
-        return [
-            jax.device_get(self._gradient(weights, self._batch(step, batch), np.float32(discount)))
-            for batch in self._batches
-        ]
+        return [jax.device_get(self._gradient(weights, self._batch(step, batch))) for batch in self._batches]
 
     def survey(
         self, prior: Prior, numbers: range, bases: Mapping[bool, np.ndarray] | None

@@ -80,9 +80,11 @@ def _basis(seen: Sequence[Seen]) -> np.ndarray:
     flat = scores.reshape(len(scores), -1)
     # A few strange tiles must not have the whole basis to themselves.
     lengths = np.linalg.norm(flat, axis=1, keepdims=True) + 1e-9
-    directions = np.linalg.svd(flat * np.minimum(1, 1.5 * np.median(lengths) / lengths), full_matrices=False)[
-        2
-    ]
+    flat = flat * np.minimum(1, 1.5 * np.median(lengths) / lengths)
+    # Training left the true gradient at zero on average, so what all tiles share is this cost's own error.
+    levels = np.concatenate([np.full(len(one.descent), one.level) for one in seen])
+    shared = np.linalg.qr(np.stack([flat[levels == level].mean(axis=0) for level in set(levels)], axis=1))[0]
+    directions = np.linalg.svd(flat - flat @ shared @ shared.T, full_matrices=False)[2]
     directions = directions[:_LATENTS].reshape(-1, *scores.shape[1:]) / np.sqrt(usual)
     basis = (directions.transpose(2, 0, 1) @ whiten).transpose(1, 2, 0)
     return basis / np.abs(basis).max(axis=(1, 2), keepdims=True)

@@ -1,0 +1,19 @@
+"""Integer networks decode the same samples on every set of kernels. It runs under qemu too."""
+
+import json
+from unittest import mock
+
+import pytest
+from golden.observe import assert_same
+from golden.second_generation import FOLDER, observe
+
+from rec_dist.native import library
+
+EXPECTED = json.loads((FOLDER / "samples.json").read_text())
+
+
+@pytest.mark.parametrize("kernels", library.available())
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_file(name, kernels):
+    with mock.patch.object(library, "chosen", lambda: kernels):
+        assert_same(observe(name), EXPECTED[name], name)
