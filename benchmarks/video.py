@@ -22,10 +22,11 @@ from round_trips import argument_parser, print_table
 
 import rec_dist
 from rec_dist.evaluation.metrics import bd_rate
-from rec_dist.media.video.colour import reformat
-from rec_dist.media.video.planes import PlaneLayout
+from rec_dist.media.video.colour import plane_views, reformat
+from rec_dist.media.video.planes import pixel_format, planar
 from rec_dist.media.video.read import FileSource
 from rec_dist.storage.priors import read_prior, shipped_prior
+from rec_dist.yuv import Raster
 
 QUALITIES = (30, 40, 50, 60)
 WEIGHTS = np.array([6, 1, 1]) / 8
@@ -66,17 +67,19 @@ def frames_of(path: Path) -> Iterator[av.VideoFrame]:
 
 def prepare(path: Path, clip: Path, options: argparse.Namespace) -> None:
     """What every codec gets: the first frames as y4m, in their own layout, scaled down if too tall."""
+    with FileSource(path, None) as opened:
+        if opened.yuv is None:
+            sys.exit(f"{path}: is not 4:2:0, 4:2:2 or 4:4:4 YUV of 8 to 12 bits")
+        layout = pixel_format(opened.yuv, int(opened.signal.peak).bit_length())
     with av.open(str(path)) as source, av.open(str(clip), "w", container_options={"strict": "-1"}) as output:
         stream = output.add_stream("rawvideo", source.streams.video[0].guessed_rate)
         for number, frame in enumerate(islice(source.decode(video=0), options.frames)):
             if not number:
-                if (layout := PlaneLayout.of(frame)) is None:
-                    sys.exit(f"{path}: is not 4:2:0, 4:2:2 or 4:4:4 YUV of 8 to 12 bits")
                 scale = min(options.max_height / frame.height, 1)
                 stream.width, stream.height = (
                     2 * round(side * scale / 2) for side in (frame.width, frame.height)
                 )
-                stream.pix_fmt = layout.pixel_format
+                stream.pix_fmt = layout
             scaled = reformat(frame, stream.pix_fmt, width=stream.width, height=stream.height)
             scaled.pts, scaled.time_base = number, 1 / stream.codec_context.framerate
             output.mux(stream.encode(scaled))
@@ -86,13 +89,16 @@ def prepare(path: Path, clip: Path, options: argparse.Namespace) -> None:
 def measured(clip: Path, decoded: Iterable[av.VideoFrame], size: int) -> tuple[float, float, float]:
     """Bits a pixel, and the PSNR of the clip and of its worst frame. Another layout is resampled."""
     with FileSource(clip, None) as source:
-        layout, (count, height, width, _) = source.plane_layout, source.signal.shape
+        yuv, (count, height, width, _), peak = source.yuv, source.signal.shape, source.signal.peak
+        raster, depth = Raster(height, width, yuv.spans), int(peak).bit_length()
         errors = np.array(
             [
                 [
                     np.mean(np.subtract(own[0], found, dtype=float) ** 2)
                     for own, found in zip(
-                        source.read_planes((slice(n, n + 1),)), layout.planes(frame), strict=True
+                        raster.planes(source.read_planes((slice(n, n + 1),))),
+                        plane_views(planar(frame, yuv, depth), depth),
+                        strict=True,
                     )
                 ]
                 for n, frame in zip(range(count), decoded, strict=True)
@@ -100,7 +106,7 @@ def measured(clip: Path, decoded: Iterable[av.VideoFrame], size: int) -> tuple[f
         )
 
     def psnr(squared: np.ndarray) -> np.ndarray:
-        return 10 * np.log10((2**layout.depth - 1) ** 2 / np.maximum(squared, 1e-6)) @ WEIGHTS
+        return 10 * np.log10(peak**2 / np.maximum(squared, 1e-6)) @ WEIGHTS
 
     return 8 * size / (count * height * width), float(psnr(errors.mean(axis=0))), float(psnr(errors).min())
 
@@ -134,7 +140,9 @@ def ours(clip: Path, options: argparse.Namespace, quality: int) -> Point:
     coded, decoded = clip.with_name("coded.rec"), clip.with_name("decoded.y4m")
     rec_dist.encode(clip, frames=slice(3), effort="fast", prior=options.prior)  # Compilation is not timed.
     started = time.process_time()
-    coded.write_bytes(rec_dist.encode(clip, quality=quality, effort=options.effort, prior=options.prior))
+    coded.write_bytes(
+        rec_dist.encode(clip, quality=quality, effort=options.effort, prior=options.prior, workers=0)
+    )
     encoding = time.process_time() - started
     command = [sys.executable, "-m", "rec_dist", "decode", coded, "-o", decoded, "--overwrite", "--quiet"]
     before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])

@@ -15,7 +15,8 @@ MAX_PICTURE_SIDE = 2**20
 MAX_ATOMS = 2**26
 MAX_TILE_SAMPLES = 2**26
 """For video, in one frame of a tile: only a few frames at a time are held as floats."""
-MAX_VIDEO_TILE_SAMPLES = 2**28
+MAX_VIDEO_TILE_SAMPLES = 2**30
+MAX_CHAIN_KEYS = 64
 MAX_TILES = 2**22
 """In one item."""
 MAX_FIELDS_BYTES = 2**26

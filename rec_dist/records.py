@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from rec_dist.kinds import Kind
+from rec_dist.yuv import Raster, Yuv
 
 Region = tuple[slice, ...]
 
@@ -43,11 +44,18 @@ class Signal:
     """Whether the values are labels or coordinates, which are neither approximated nor averaged."""
     spread: float = field(default=0.0, compare=False)
     """About the valid samples' standard deviation, or 0. Only for a warning: ``.rec`` files leave it out."""
+    yuv: Yuv | None = None
+    """Of a clip that is coded in its own planes. A codec then takes and gives ``[frames, raster.size]``."""
+
+    @property
+    def raster(self) -> Raster:
+        """Of a clip's frames."""
+        return Raster(self.shape[1], self.shape[2], self.yuv.spans if self.yuv else (1, 1))
 
     @property
     def is_plain(self) -> bool:
         """Whether version 1 of the containers can describe it."""
-        return self.bounds is None and not self.fills and not self.exact
+        return self.bounds is None and not self.fills and not self.exact and self.yuv is None
 
     @property
     def used_range(self) -> float:
@@ -93,6 +101,8 @@ class Goal:
     """A bound that few samples pass. It mends those, and unlike ``max_error`` does not limit the step."""
     abuts: bool = False
     """Whether the tile is one of several in a picture, so that its edges must not show."""
+    slack: float = 1.0
+    """A clip's tile may fall short of its size or error by so many times the usual margin."""
 
 
 @dataclass(frozen=True)
@@ -124,3 +134,5 @@ class Curve:
     steps: np.ndarray
     sizes: np.ndarray
     squared_errors: np.ndarray
+    least_squared_error: float = 0.0
+    """What no step lowers, since other tiles have settled it."""

@@ -10,16 +10,19 @@ import numpy as np
 
 from rec_dist.actors.cluster import node_name
 from rec_dist.codec import registry
+from rec_dist.codec.contract import Samples
 from rec_dist.errors import CorruptError, InputError, TargetError, attempt, naming
 from rec_dist.jobs.budgets import Survey, duration_seconds, item_budget
 from rec_dist.jobs.headers import new_header
 from rec_dist.jobs.origins import Excerpt, OpenOrigin, Origin
+from rec_dist.jobs.spines import Leaning, Spines
 from rec_dist.jobs.tasks import Assignment, Closing, Job, Opened, Request, TileDone, TileTask, Unseen
 from rec_dist.media.base import Metadata
 from rec_dist.prior import Prior
 from rec_dist.records import EncodedTile, Goal, Signal
 from rec_dist.storage import rec
 from rec_dist.storage.items import ItemHeader, Tally
+from rec_dist.storage.links import LINK_BYTES, check_link, linked, mark
 from rec_dist.storage.shards import Shards
 from rec_dist.storage.store import ZarrStore
 from rec_dist.storage.store_items import Begun, Fingerprint, Slot
@@ -30,8 +33,10 @@ class _Loaded:
     """A tile that is ready for the codec."""
 
     task: TileTask
-    samples: np.ndarray
+    samples: Samples
     whole_item: Opened | None = None
+    marks: Sequence[bytes] = ()
+    """Of the spines that it leans on."""
 
     @property
     def signal(self) -> Signal:
@@ -39,7 +44,9 @@ class _Loaded:
 
     def goal(self) -> Goal:
         header = self.task.assignment.header
-        goal = self.task.goal or self.task.assignment.budget.goal(self.samples)
+        goal = self.task.goal or self.task.assignment.budget.goal(self.samples, self.signal)
+        if self.marks and goal.max_bytes is not None:
+            goal = replace(goal, max_bytes=goal.max_bytes - LINK_BYTES)
         return replace(goal, abuts=header.signal.kind == "image" and header.tile_count > 1)
 
 
@@ -53,6 +60,7 @@ class PatchWorker:
         self._store = job.store and ZarrStore(job.store)
         self._open: tuple[Fingerprint, OpenOrigin] | None = None
         """The last source, since the next tile is likely to come from it too."""
+        self._spines = Spines()
 
     def begin(self, requests: Sequence[Request]) -> list[Any]:
         """An ``Opened`` for each item, or ``Unseen``."""
@@ -76,7 +84,7 @@ class PatchWorker:
     def close(self) -> None:
         if self._open:
             self._open[1].close()
-        self._open = None
+        self._open, self._spines = None, Spines()
 
     def _unless_unseen(self, origin: Origin, action: Callable[[Any], Any], argument: Any) -> Any:
         return attempt(origin, action, argument) if origin.visible() else Unseen()
@@ -100,7 +108,7 @@ class PatchWorker:
         withheld = isinstance(source, Excerpt) and source.samples is None
         if header.tile_count == 1 and self._job.tile_share(header) <= self._job.item_share and not withheld:
             task = TileTask(item.assignment, request.origin, 0)
-            return _Loaded(task, source.read(header.region(0)), replace(item, header=header))
+            return _Loaded(task, opened.read_tile(header, 0), replace(item, header=header))
         return replace(
             item, assignment=replace(item.assignment, shards=self._start(item.assignment, header, None))
         )
@@ -121,12 +129,8 @@ class PatchWorker:
                 f"{request.origin}: is not the source that the item {request.name} was stored from; "
                 "use --update to code changed items again, or --overwrite to start afresh"
             )
-        header, shards, kept, to_do = begun.header, begun.shards, Tally(), []
-        for index in range(header.tile_count):
-            try:
-                kept += shards.read(index)[1]
-            except CorruptError:
-                to_do.append(index)
+        header, shards = begun.header, begun.shards
+        kept, to_do = _take_stock(header, shards)
         prior = self._prior(header.signal, request.origin)
         same_prior = prior.digest.startswith(header.prior_digest)  # An upgrade may have brought another.
         if len(to_do) == header.tile_count or (to_do and not same_prior):
@@ -166,16 +170,25 @@ class PatchWorker:
         )
 
     def _load(self, task: TileTask) -> _Loaded:
-        region = task.assignment.header.region(task.index)
+        tile, header, shards = _Loaded(task, self._read(task)), task.assignment.header, task.assignment.shards
+        spines = [shards.read(spine)[0] for spine in header.spines_of(task.index)] if shards else task.spines
+        if not spines:
+            return tile
+        with naming(task.origin):
+            prior = self._prior(tile.signal, task.origin)
+            place = self._spines.with_keys(Leaning.of(header, task.index, spines), tile.signal, prior)
+        return _Loaded(task, replace(tile.samples, place=place), marks=list(map(mark, spines)))
+
+    def _read(self, task: TileTask) -> Samples:
         if isinstance(task.origin, Excerpt):
-            return _Loaded(task, task.origin.read(region))
+            return task.origin.read(())
         if not self._open or self._open[0] != task.assignment.source:
             self.close()
             opened = OpenOrigin(task.origin, self._recipe, for_tiles=True)
             self._open = Fingerprint("", ""), opened
             require_unchanged(opened, task.assignment.source)
             self._open = task.assignment.source, opened
-        return _Loaded(task, self._open[1].source.read(region))
+        return self._open[1].read_tile(task.assignment.header, task.index)
 
     def _survey(self, task: TileTask) -> Survey:
         tile = self._load(task)
@@ -183,7 +196,7 @@ class PatchWorker:
         with naming(task.origin):
             return Survey(
                 registry.survey_tile(tile.samples, tile.signal, prior),
-                task.assignment.budget.count(tile.samples),
+                task.assignment.budget.count(tile.samples, tile.signal),
             )
 
     def _code(self, outcomes: list[Any]) -> list[Any]:
@@ -210,6 +223,7 @@ class PatchWorker:
 
     def _keep(self, tile: _Loaded, encoded: EncodedTile | None) -> TileDone | Opened:
         encoded = encoded or self._encode_batch([tile])[0]
+        encoded = linked(encoded, tile.marks) if tile.marks else encoded
         assignment, index, item, tally = (
             tile.task.assignment,
             tile.task.index,
@@ -249,6 +263,22 @@ class PatchWorker:
             fitted, recipe = registry.fitted_codec(header.signal, prior), self._recipe
             assert fitted is not None
             return float(fitted.expected_seconds(header.signal, prior, recipe.settings, recipe.tile))
+
+
+def _take_stock(header: ItemHeader, shards: Shards) -> tuple[Tally, list[int]]:
+    """The sum of the tiles that are whole, and the others. A group is not whole without its own spines."""
+    kept, to_do, marks = Tally(), [], {}
+    for index in sorted(range(header.tile_count), key=header.is_spine, reverse=True):
+        try:
+            code, tally = shards.read(index)
+            if header.is_spine(index):
+                marks[index] = mark(code)
+            elif spines := header.spines_of(index):
+                check_link(code, (marks.get(spine, b"") for spine in spines), shards.label)
+            kept += tally
+        except CorruptError:
+            to_do.append(index)
+    return kept, sorted(to_do)
 
 
 def require_unchanged(opened: OpenOrigin, fingerprint: Fingerprint) -> None:

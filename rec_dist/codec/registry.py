@@ -7,8 +7,8 @@ from typing import cast
 
 import numpy as np
 
-from rec_dist.codec.contract import BlockSearch, Codec, FittedCodec
-from rec_dist.errors import InputError
+from rec_dist.codec.contract import BlockSearch, ClipCodec, Codec, FittedCodec, Samples
+from rec_dist.errors import CorruptError, InputError
 from rec_dist.kinds import KINDS, Kind
 from rec_dist.prior import Prior
 from rec_dist.records import Curve, EncodedTile, Goal, Settings, Signal, TileCode
@@ -21,11 +21,13 @@ class Row:
     module: str
     fitted: bool = False
     """Whether it is a ``FittedCodec``."""
+    clips: bool = False
+    """Whether it is a ``ClipCodec``."""
 
 
 CODECS = (
     Row("pyramid", ("image", "audio", "protein", "array"), "rec_dist.codec.pyramid.codec"),
-    Row("pyramid", ("video",), "rec_dist.codec.video.codec"),
+    Row("pyramid", ("video",), "rec_dist.codec.video.codec", clips=True),
     Row("paper", ("image", "video", "audio", "protein"), "rec_dist.codec.paper.codec", fitted=True),
 )
 PRESETS = tuple(dict.fromkeys(row.preset for row in CODECS))
@@ -54,12 +56,22 @@ def fitted_codec(signal: Signal, prior: Prior) -> FittedCodec | None:
     return cast(FittedCodec, _codec(signal, prior)) if _row(signal, prior).fitted else None
 
 
+def codes_clips(signal: Signal, prior: Prior) -> bool:
+    return _row(signal, prior).clips
+
+
+def clip_codec(signal: Signal, prior: Prior) -> ClipCodec:
+    if not codes_clips(signal, prior):
+        raise CorruptError(f"the {prior.preset} preset has neither chains nor planes")
+    return cast(ClipCodec, _codec(signal, prior))
+
+
 def tile_shape(signal: Signal, prior: Prior, tile: int | None = None) -> tuple[int, ...]:
     return tuple(_codec(signal, prior).tile_shape(signal, prior, tile))
 
 
 def encode_tiles(
-    samples: Sequence[np.ndarray],
+    samples: Sequence[Samples],
     signals: Sequence[Signal],
     prior: Prior,
     goals: Sequence[Goal],
@@ -74,7 +86,7 @@ def encode_tiles(
 
 
 def encode_tile(
-    samples: np.ndarray,
+    samples: Samples,
     signal: Signal,
     prior: Prior,
     goal: Goal,
@@ -84,11 +96,11 @@ def encode_tile(
     return _codec(signal, prior).encode_tile(samples, signal, prior, goal, settings, block_search)
 
 
-def survey_tile(samples: np.ndarray, signal: Signal, prior: Prior) -> Curve:
+def survey_tile(samples: Samples, signal: Signal, prior: Prior) -> Curve:
     return _codec(signal, prior).survey_tile(samples, signal, prior)
 
 
 def decode_tile(code: TileCode, signal: Signal, prior: Prior, preview: int = 0) -> np.ndarray:
     if preview and not KINDS[signal.kind].has_previews:
         raise InputError(f"only images have previews, not {signal.kind}")
-    return _codec(signal, prior).decode_tile(code, signal, prior, preview)
+    return (clip_codec if signal.yuv else _codec)(signal, prior).decode_tile(code, signal, prior, preview)

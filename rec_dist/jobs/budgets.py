@@ -9,7 +9,7 @@ import numpy as np
 from rec_dist.codec import registry
 from rec_dist.codec.common import rates
 from rec_dist.codec.common.exact import valid
-from rec_dist.codec.contract import Target
+from rec_dist.codec.contract import Footage, Samples, Target
 from rec_dist.errors import InputError, TargetError
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.kinds import KINDS
@@ -31,6 +31,7 @@ _DESCRIPTIONS = (
     carried.SUBTITLES,
     carried.B_FACTORS,
 )
+_LOOSE_SIZE, _LOOSE_ERROR, _LOOSE_SLACKS = 1.3, 1.12, (60, 6)
 _STRAY_DEVIATIONS = 20
 """A nearly blank picture could meet a PSNR with all its error in a few pixels. A photo stays well inside."""
 
@@ -57,17 +58,19 @@ class Budget:
     """What a sample of 1 is in physical units."""
     notes: Sequence[str] = ()
 
-    def count(self, samples: np.ndarray) -> int:
-        """The samples that a mean error refers to."""
+    def count(self, samples: Samples, signal: Signal) -> int:
+        """The samples of a tile that a mean error refers to."""
+        if isinstance(samples, Footage):
+            return math.prod(signal.shape)
         return int(valid(samples, self.signal).sum()) if self.signal else count_finite(samples)
 
     @property
     def must_be_shared(self) -> bool:
         return self.max_bytes is not None or self.max_mean_squared_error is not None
 
-    def goal(self, samples: np.ndarray) -> Goal:
+    def goal(self, samples: Samples, signal: Signal) -> Goal:
         """For a tile that has nothing to share, or nobody to share it with."""
-        squared_error = self._squared_error(self.count(samples))
+        squared_error = self._squared_error(self.count(samples, signal))
         return Goal(self.step, self.max_bytes, squared_error, self.max_error, self.stray_error)
 
     def share(self, surveys: Sequence[Survey], spent: Tally) -> list[Goal]:
@@ -79,6 +82,14 @@ class Budget:
             max_squared_error=None if squared_error is None else max(squared_error - spent.squared_error, 0),
         )
         return [replace(goal, max_error=self.max_error, stray_error=self.stray_error) for goal in goals]
+
+    def loose(self, goal: Goal) -> Goal:
+        """For a tile that others make up for. It keeps to its step, unless that is far from its share."""
+        if goal.max_bytes is not None:
+            return replace(goal, max_bytes=int(_LOOSE_SIZE * goal.max_bytes), slack=_LOOSE_SLACKS[0])
+        return replace(
+            goal, max_squared_error=_LOOSE_ERROR * (goal.max_squared_error or 0), slack=_LOOSE_SLACKS[1]
+        )
 
     def _squared_error(self, finite_samples: int) -> float | None:
         mean = self.max_mean_squared_error

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -88,7 +87,7 @@ def export(
     tile: Callable[[int], np.ndarray] | None = None,
     again: bool = False,
 ) -> Exported:
-    header, read = decoder.header, partial(decoder.read, tile=tile)
+    header, read = decoder.header, decoder.reader(tile)
     notes = (deliver_again if again else deliver)(
         target,
         lambda path: sinks.write(path, header.signal, header.metadata, read, header.tile_shape, region),

@@ -21,12 +21,16 @@ _SMALL_TILE_SAMPLES, _MOST_PLANES = 1 << 16, 256
 def new_header(source: Source, recipe: Recipe, label: object) -> tuple[ItemHeader, tuple[str, ...]]:
     """With the notes for the user. What is over a limit is refused before any sample is read."""
     header = replace(outline_header(source, recipe, label), metadata=source.metadata)
-    header = replace(header, signal=replace(source.signal, shape=header.signal.shape))
+    header = replace(header, signal=replace(source.signal, shape=header.signal.shape, yuv=header.signal.yuv))
     with naming(label):
         spare = None if header.signal.exact else spare_bytes(recipe, header)
         metadata, notes = keeping.select(header.metadata, recipe.metadata, spare)
     if recipe.tune != "psnr" and header.signal.kind != "image":
         notes.append(f"{recipe.tune} tuning is for images, so this {header.signal.kind} is tuned for PSNR")
+    if _must_be_rgb(header, recipe) and source.yuv:
+        notes.append(
+            "frames that are split into tiles are coded as RGB under --max-error, and not in their own planes"
+        )
     header = replace(header, metadata=metadata)
     header.check(label)
     return header, (*source.notes, *notes)
@@ -40,8 +44,20 @@ def outline_header(source: Source, recipe: Recipe, label: object) -> ItemHeader:
         sides = _tile_shape(signal, prior, recipe.tile)
     tile_shape = tuple(int(min(side, size)) for side, size in zip(sides, signal.shape, strict=True))
     header = ItemHeader(signal, tile_shape, prior.digest, Metadata())
+    if registry.codes_clips(signal, prior):
+        codec = registry.clip_codec(signal, prior)
+        yuv = source.yuv if codec.takes_planes(prior) and not _must_be_rgb(header, recipe) else None
+        header = replace(
+            header, signal=replace(signal, yuv=yuv), chaining=codec.chaining(signal, prior, tile_shape)
+        )
     header.check(label)
     return header
+
+
+def _must_be_rgb(header: ItemHeader, recipe: Recipe) -> bool:
+    """The RGB at a tile's edge depends on its neighbour's chroma, so its own planes cannot hold a bound."""
+    bounded = any(bound is not None for bound in (recipe.max_error, recipe.relative_error, recipe.max_errors))
+    return bounded and header.tile_shape[1:] != header.signal.shape[1:]
 
 
 def _tile_shape(signal: Signal, prior: Prior, tile: int | None) -> tuple[int, ...]:

@@ -15,7 +15,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from rec_dist.codec.contract import Samples
 from rec_dist.errors import CorruptError, InputError, StoreError
+from rec_dist.jobs.footage import read_tile
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.jobs.settling import Settled
 from rec_dist.media.array.read import open_array, open_zarr
@@ -25,8 +27,10 @@ from rec_dist.media.image.ome import members
 from rec_dist.media.remote import REQUESTS_AT_ONCE, Place, RangedArray
 from rec_dist.media.sources import open_source
 from rec_dist.records import Region, Signal
+from rec_dist.storage.items import ItemHeader
 from rec_dist.storage.locations import Location
 from rec_dist.storage.store_items import Fingerprint
+from rec_dist.yuv import Yuv
 
 _NPY_HEADER_BYTES = 1 << 14
 _HASH_SAMPLES = 1 << 22
@@ -249,7 +253,8 @@ class Excerpt(Source):
     signal: Signal
     metadata: Metadata
     notes: Sequence[str]
-    samples: np.ndarray | None = None
+    samples: Samples = None
+    yuv: Yuv | None = None
 
     def __str__(self) -> str:
         return self.label
@@ -266,9 +271,10 @@ class Excerpt(Source):
     def open(self, recipe: Recipe, stack: ExitStack) -> Source:
         return self
 
-    def read(self, region: Region) -> np.ndarray:
+    def read(self, region: Region) -> Samples:
         assert self.samples is not None
-        return np.array(self.samples)  # What comes out of Ray's object store is read-only.
+        # What comes out of Ray's object store is read-only.
+        return np.array(self.samples) if isinstance(self.samples, np.ndarray) else self.samples
 
 
 class OpenOrigin:
@@ -300,13 +306,22 @@ class OpenOrigin:
         """For a worker to begin the item with. A small item's samples go along."""
         source = self.source
         signal, small = source.signal, math.prod(source.signal.shape) <= _SMALL_SAMPLES
-        samples = source.read(full_region(signal.shape)) if small else None
+        samples = source.read(full_region(signal.shape)) if small and not source.yuv else None
         return Excerpt(
-            str(self.origin), self.fingerprint, signal, source.metadata, tuple(source.notes), samples
+            str(self.origin),
+            self.fingerprint,
+            signal,
+            source.metadata,
+            tuple(source.notes),
+            samples,
+            source.yuv,
         )
 
-    def excerpt(self, region: Region) -> Excerpt:
-        samples = self.source.read(region)
+    def read_tile(self, header: ItemHeader, index: int) -> Samples:
+        return read_tile(self.source, header, index, self._recipe.prior_for(header.signal.kind, self.origin))
+
+    def excerpt(self, header: ItemHeader, index: int) -> Excerpt:
+        samples = self.read_tile(header, index)
         return Excerpt(str(self.origin), self.fingerprint, self.source.signal, Metadata(), (), samples)
 
     def close(self) -> None:

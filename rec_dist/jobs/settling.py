@@ -14,6 +14,7 @@ from rec_dist.media import palette
 from rec_dist.media.base import Metadata, Source
 from rec_dist.media.census import SPIKE_REACH, Census, Findings, as_samples, with_peak
 from rec_dist.records import Region, Signal
+from rec_dist.yuv import Yuv
 
 _FINEST_SHARE = 2.0**-32
 _NUMERICAL_REACH = 2.0**20
@@ -31,6 +32,13 @@ class Settled(Source):
         # A palette image that an earlier version began to code as colours goes on so.
         as_colours = self._source is not self._colours and region[-1].stop != 1
         return (self._colours if as_colours else self._source).read(region)
+
+    def read_planes(self, region: Region) -> np.ndarray:
+        return self._source.read_planes(region)
+
+    @property
+    def yuv(self) -> Yuv | None:  # type: ignore[override]
+        return self._source.yuv
 
     @property
     def outline(self) -> Signal:

@@ -64,6 +64,8 @@ class TileTask:
     index: int
     goal: Goal | None = None
     """None takes the goal straight from the budget."""
+    spines: Sequence[TileCode] = ()
+    """Those that it needs, if the job has no store to read them from."""
 
 
 @dataclass(frozen=True)

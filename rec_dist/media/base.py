@@ -17,8 +17,21 @@ import numpy as np
 from rec_dist.errors import CorruptError, InputError, RecDistError
 from rec_dist.kinds import Kind
 from rec_dist.records import Region, Signal
+from rec_dist.yuv import Yuv
 
 Reader = Callable[[Region], np.ndarray]
+
+
+@dataclass(frozen=True)
+class ClipReader:
+    """A ``Reader`` of a signal with ``yuv``, which can also give a region as ``Source.read_planes`` does."""
+
+    rgb: Reader
+    planes: Reader
+
+    def __call__(self, region: Region) -> np.ndarray:
+        return self.rgb(region)
+
 
 _SCAN_SAMPLES = 1 << 22
 MAX_UNPACKED_BYTES = 256 << 20
@@ -52,6 +65,8 @@ class Source:
     """Whether it must, unless the user has given a target."""
     chunks: Sequence[int] = ()
     """The shape of the blocks that are cheapest to read, if there is one."""
+    yuv: Yuv | None = None
+    """Of a clip that has planes for ``read_planes`` to give."""
 
     @property
     def outline(self) -> Signal:
@@ -60,6 +75,10 @@ class Source:
 
     def read(self, region: Region) -> np.ndarray:
         """The samples in ``region``, which has a slice for each axis of ``signal.shape``."""
+        raise NotImplementedError
+
+    def read_planes(self, region: Region) -> np.ndarray:
+        """Each frame of ``region`` as a flat ``Raster`` of Y, U and V, as the file has them."""
         raise NotImplementedError
 
     def close(self) -> None:

@@ -17,6 +17,10 @@ Windows = Sequence[tuple[int, int, int]]
 _LANES = 16
 MOST_CHANNELS, MOST_SIDE = 2048, 7
 """A window is copied to the stack."""
+MOST_BLOCK_BYTES = 1 << 17
+"""So is a block, with what its window reaches of its neighbours."""
+Links = np.ndarray | None
+"""int32 ``[batch, 3, 3]`` if the pictures are blocks of larger ones: those round each, or -1 for zeros."""
 
 
 def padded(count: int) -> int:
@@ -56,9 +60,19 @@ class _Convolution:
         if not sound or sum(map(math.prod, windows)) != rows:
             raise ValueError(f"a kernel of {rows} rows cannot take the windows {windows}")
         self.outputs = weights.shape[1]
+        self._near_bytes = sum(4 * own // self._word for *sides, own in windows if max(sides) > 1)
 
-    def _run(self, kernel: str, sources: Sequence[np.ndarray], *arguments: object) -> None:
+    def _check(self, links: np.ndarray, grid: tuple[int, ...]) -> None:
+        reach = MOST_SIDE - 1
+        room = (grid[1] + reach) * (grid[2] + reach) * self._near_bytes
+        fits = 2 * min(grid[1:]) >= reach and room <= MOST_BLOCK_BYTES
+        if not fits or (links.shape, links.dtype) != ((grid[0], 3, 3), np.int32) or links.max() >= grid[0]:
+            raise ValueError(f"a layer of windows {self._windows} cannot take the blocks {grid}")
+
+    def _run(self, kernel: str, sources: Sequence[np.ndarray], links: Links, *arguments: object) -> None:
         grid = sources[0].shape[:3]
+        if (links := links if self._near_bytes else None) is not None:
+            self._check(links, grid)
         fields: list[object] = []
         arrays: list[np.ndarray] = [np.ascontiguousarray(source, self._dtype) for source in sources]
         for array, (rows, columns, channels) in zip(arrays, self._windows, strict=True):
@@ -70,7 +84,9 @@ class _Convolution:
         listed = library.record(*fields)
 
         def run(first: int, stop: int) -> None:
-            job = library.record(listed, len(arrays), *grid[1:], first, stop, self._weights, self.outputs)
+            job = library.record(
+                listed, len(arrays), *grid[1:], first, stop, self._weights, self.outputs, links
+            )
             library.call(kernel, job, *arguments)
 
         by_rows(run, grid[0] * grid[1], math.prod(grid) * self._weights.size * (1 if self._word > 1 else 4))
@@ -92,18 +108,20 @@ class IntegerLayer(_Convolution):
             *(_widened(np.broadcast_to(term, kernel.shape[1:]), np.float32) for term in (scale, bias)),
         )
 
-    def values(self, sources: Sequence[np.ndarray]) -> np.ndarray:
+    def values(self, sources: Sequence[np.ndarray], links: Links = None) -> np.ndarray:
         """float32, with the outputs padded."""
         result = aligned((*sources[0].shape[:3], self.outputs), np.float32)
-        self._run("integer_layer", sources, *self._terms, None, None, result)
+        self._run("integer_layer", sources, links, *self._terms, None, None, result)
         return result
 
-    def activations(self, sources: Sequence[np.ndarray], skip: np.ndarray | None = None) -> np.ndarray:
+    def activations(
+        self, sources: Sequence[np.ndarray], skip: np.ndarray | None = None, links: Links = None
+    ) -> np.ndarray:
         """Bytes: the values plus ``skip``, clipped and rounded down."""
         result = np.empty((*sources[0].shape[:3], self.outputs), np.uint8)
         if skip is not None and (skip.shape, skip.dtype) != (result.shape, result.dtype):
             raise ValueError(f"a layer cannot add an input of shape {skip.shape} to {result.shape}")
-        self._run("integer_layer", sources, *self._terms, skip, result, None)
+        self._run("integer_layer", sources, links, *self._terms, skip, result, None)
         return result
 
 
@@ -113,11 +131,11 @@ class ExactLayer(_Convolution):
     def __init__(self, windows: Windows, kernel: np.ndarray) -> None:
         super().__init__(windows, _widened(kernel, np.float32), np.float32, len(kernel))
 
-    def __call__(self, sources: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    def __call__(self, sources: Sequence[np.ndarray], links: Links = None) -> tuple[np.ndarray, np.ndarray]:
         """The sums, with the outputs padded, and those squashed."""
         values = aligned((*sources[0].shape[:3], self.outputs), np.float32)
         squashed = np.empty((*values.shape[:3], 2 * self.outputs), np.uint8)
-        self._run("exact_layer", sources, values, squashed)
+        self._run("exact_layer", sources, links, values, squashed)
         return values, squashed
 
 
@@ -139,5 +157,5 @@ def float_layer(
     result = np.empty((*x.shape[:3], outputs), dtype)
     added = None if plus is None else np.ascontiguousarray(np.broadcast_to(plus, result.shape), dtype)
     biases = _widened(np.zeros(outputs) if bias is None else bias.reshape(outputs), dtype)
-    layer._run(f"{result.dtype.name}_layer", [x], biases, added, outputs, rectify, result)
+    layer._run(f"{result.dtype.name}_layer", [x], None, biases, added, outputs, rectify, result)
     return result

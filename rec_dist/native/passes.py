@@ -94,8 +94,7 @@ class Mask:
 def slopes(image: np.ndarray, axes: int) -> np.ndarray:
     """float32 differences, taken in float64, to the next column and, with two axes, to the next row."""
     result = np.empty((*image.shape[:3], axes * image.shape[3]), np.float32)
-    for own, differences in zip(np.ascontiguousarray(image, np.float64), result, strict=True):
-        library.call("slopes", own, *own.shape, axes, differences)
+    library.call("slopes", np.ascontiguousarray(image, np.float64), *image.shape, axes, result)
     return result
 
 

@@ -26,7 +26,7 @@ from rec_dist.media.detect import has_media_suffix, is_zarr_array
 from rec_dist.media.formats import BY_NAME, by_file_name
 from rec_dist.pipelines.progress import Progress
 from rec_dist.pipelines.reading import find_item, open_container
-from rec_dist.pipelines.restoring import FEW_TILES, write_dataset, write_item
+from rec_dist.pipelines.restoring import FEW_TILES, tile_work, write_dataset, write_item
 from rec_dist.pipelines.results import ItemResult, Report
 from rec_dist.pipelines.scheduler import Flow, Scheduler, ask
 from rec_dist.pipelines.workers import Workers
@@ -303,10 +303,9 @@ def _many(
 
     def is_small() -> bool:
         try:
-            return (
-                len(places) <= FEW_TILES
-                and sum(store.item(place.name).header.tile_count for place in places) <= FEW_TILES
-            )
+            headers = (store.item(place.name).header for place in places)
+            work = (header.tile_count * max(tile_work(header), 1) for header in headers)
+            return len(places) <= FEW_TILES and sum(work) <= FEW_TILES
         except RecDistError:
             return True
 

@@ -16,6 +16,7 @@ from rec_dist.pipelines.progress import Progress
 from rec_dist.pipelines.reading import find_item, open_container
 from rec_dist.records import LEVELS, PARTS
 from rec_dist.storage.items import CodedItem
+from rec_dist.storage.links import check_link, mark
 from rec_dist.storage.nodes import read_group
 from rec_dist.storage.store import GROUPS, MissingItemError, ZarrStore
 
@@ -84,9 +85,14 @@ def _dataset_problems(store: ZarrStore, description: str) -> Iterator[str]:
 
 
 def _tile_problems(item: CodedItem) -> Iterator[str]:
-    for index in range(item.header.tile_count):
+    header, marks = item.header, {}
+    for index in sorted(range(header.tile_count), key=header.is_spine, reverse=True):
         try:
-            item.read_code(index)
+            code = item.read_code(index)
+            if header.is_spine(index):
+                marks[index] = mark(code)
+            elif (spines := header.spines_of(index)) and all(spine in marks for spine in spines):
+                check_link(code, map(marks.__getitem__, spines), f"{item.label}, tile {index}")
         except CorruptError as error:
             yield str(error)
 
@@ -119,6 +125,8 @@ def _describe(item: CodedItem) -> dict[str, Any]:
         "dtype": signal.dtype,
         "tile_shape": list(header.tile_shape),
         "tiles": header.tile_count,
+        "chains": header.chains and header.chains.count,
+        "planes": signal.yuv and signal.yuv.name,
         "prior": header.prior_digest,
         "bytes": item.size,
         "bpp": 8 * item.size / header.points,

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -25,6 +26,8 @@ from rec_dist.storage.store import ZarrStore
 
 _SURVEY_COST = 0.1
 """The share of an item's progress that its survey stands for."""
+_SPINE_COST = 0.25
+_LAST_SLACK = 2.0
 _LONG_SECONDS = 30.0
 _OPEN_SOURCE_BYTES = 2 << 20
 """What a source that the driver keeps open counts for, so that it does not run out of file descriptors."""
@@ -32,6 +35,20 @@ _OPEN_SOURCE_BYTES = 2 << 20
 
 def _held_bytes(sent: Origin) -> int:
     return sent.samples.nbytes if isinstance(sent, Excerpt) and sent.samples is not None else 0
+
+
+def _shares(
+    assignment: Assignment, origin: Origin, surveys: Mapping[int, Survey], spent: Tally
+) -> dict[int, Goal]:
+    with naming(origin):
+        return dict(zip(surveys, assignment.budget.share(list(surveys.values()), spent), strict=True))
+
+
+def _smaller_half(goals: Mapping[int, Goal]) -> list[int]:
+    """Every other tile by the size of its share, without the largest: at most half of the sum."""
+    return sorted(
+        sorted(goals, key=lambda index: goals[index].max_bytes or goals[index].max_squared_error or 0)[-2::-2]
+    )
 
 
 class ItemFlow:
@@ -87,12 +104,14 @@ class ItemFlow:
             self._take(opened.done)
         if to_do:
             self._advance(1 - len(to_do) / assignment.header.tile_count, skipped=True)
-            goals: dict[int, Goal] = {}
-            if assignment.budget.must_be_shared and assignment.header.tile_count > 1:
-                goals = yield from self._share(assignment, origin, to_do)
-            yield from self._over_tiles(
-                "encode", assignment, origin, to_do, goals, lambda _, done: self._take(done), 1
-            )
+            header = assignment.header
+            if spines := [index for index in to_do if header.is_spine(index)]:
+                yield from self._spines(assignment, origin, spines)
+            others = [index for index in to_do if not header.is_spine(index)]
+            if assignment.budget.must_be_shared and header.tile_count > 1:
+                yield from self._sharing(assignment, origin, others)
+            else:
+                yield from self._encode(assignment, origin, others, {}, 1)
             yield from self._finish(assignment, origin)
         return coded_result(self._entry.name, origin, opened, self._tally, self._nodes)
 
@@ -115,14 +134,45 @@ class ItemFlow:
         yield call()
         return answers[0]
 
-    def _share(self, assignment: Assignment, origin: Origin, to_do: Sequence[int]) -> Flow[dict[int, Goal]]:
+    def _spines(self, assignment: Assignment, origin: Origin, to_do: Sequence[int]) -> Flow[None]:
+        """Each is given its whole chain's share, and leaves most of it to the groups."""
+        header, goals = assignment.header, dict[int, Goal]()
+        every = [index for index in range(header.tile_count) if header.is_spine(index)]
+        if assignment.budget.must_be_shared and len(every) > 1:
+            surveys = yield from self._survey(assignment, origin, every, _SPINE_COST * _SURVEY_COST)
+            goals = _shares(assignment, origin, surveys, Tally())
+        yield from self._encode(assignment, origin, to_do, goals, _SPINE_COST)
+
+    def _sharing(self, assignment: Assignment, origin: Origin, to_do: Sequence[int]) -> Flow[None]:
+        """A clip's groups can change their errors little, so half keep their step and the rest make up."""
+        surveys = yield from self._survey(assignment, origin, to_do, _SURVEY_COST)
+        goals = _shares(assignment, origin, surveys, self._tally)
+        if first := _smaller_half(goals) if assignment.header.chaining else []:
+            loose = {index: assignment.budget.loose(goals[index]) for index in first}
+            yield from self._encode(assignment, origin, first, loose, len(first) / len(to_do))
+            surveys = {index: survey for index, survey in surveys.items() if index not in loose}
+            goals = _shares(assignment, origin, surveys, self._tally)
+            goals = {index: replace(goal, slack=_LAST_SLACK) for index, goal in goals.items()}
+        yield from self._encode(assignment, origin, list(goals), goals, 1)
+
+    def _survey(
+        self, assignment: Assignment, origin: Origin, indices: Sequence[int], cost: float
+    ) -> Flow[dict[int, Survey]]:
         surveys: dict[int, Survey] = {}
+        yield from self._over_tiles("survey", assignment, origin, indices, {}, surveys.__setitem__, cost)
+        return dict(sorted(surveys.items()))
+
+    def _encode(
+        self,
+        assignment: Assignment,
+        origin: Origin,
+        indices: Sequence[int],
+        goals: Mapping[int, Goal],
+        cost: float,
+    ) -> Flow[None]:
         yield from self._over_tiles(
-            "survey", assignment, origin, to_do, {}, surveys.__setitem__, _SURVEY_COST
+            "encode", assignment, origin, indices, goals, lambda _, done: self._take(done), cost
         )
-        with naming(origin):
-            goals = assignment.budget.share([surveys[index] for index in to_do], self._tally)
-        return dict(zip(to_do, goals, strict=True))
 
     def _over_tiles(
         self,
@@ -145,8 +195,11 @@ class ItemFlow:
                 self._advance(portion)
 
         def call(index: int) -> Call:
-            sent = self._here(self._held.excerpt, assignment.header.region(index)) if self._held else origin
-            task = TileTask(assignment, sent, index, goals.get(index))
+            sent = self._here(self._held.excerpt, assignment.header, index) if self._held else origin
+            spines = (
+                list(map(self._writer.read_code, assignment.header.spines_of(index))) if self._writer else []
+            )
+            task = TileTask(assignment, sent, index, goals.get(index), spines)
             return Call(method, task, partial(answered, index), share, _held_bytes(sent))
 
         yield map(call, indices)

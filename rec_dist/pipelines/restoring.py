@@ -9,6 +9,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from rec_dist.actors.batching import TILE_BYTES
 from rec_dist.errors import InputError, RecDistError
 from rec_dist.jobs.datasets import StoredDataset
 from rec_dist.jobs.decoding import ItemDecoder, TileWorker
@@ -24,13 +25,22 @@ from rec_dist.pipelines.workers import Workers
 from rec_dist.prior import Prior
 from rec_dist.records import Region
 from rec_dist.storage.delivery import as_reported, deliver
+from rec_dist.storage.items import ItemHeader
 from rec_dist.storage.locations import Location
 from rec_dist.storage.store import is_store
 
 FEW_TILES = 32
 """About as many as one process decodes while Ray starts."""
+_CLIP_SAMPLES = 2**23
 
 Tiles = Callable[[ItemDecoder, int], np.ndarray]
+
+
+def tile_work(header: ItemHeader) -> float:
+    """The time that one of its tiles takes to decode, where one of a photo takes 1."""
+    if header.signal.kind == "video":
+        return max(math.prod(header.tile_shape) / _CLIP_SAMPLES, 1.0)
+    return float(not header.signal.exact)
 
 
 @contextmanager
@@ -48,11 +58,10 @@ def _decoding(wanted: Sequence[tuple[ItemDecoder, Region]], workers: Workers, sh
         return
 
     def flow(key: tuple[ItemDecoder, int]) -> Flow[tuple[tuple[ItemDecoder, int], np.ndarray]]:
-        return key, (yield from ask("decode", key[0].coded_tile(key[1])))
+        size = math.prod(key[0].header.tile_shape) * np.dtype(key[0].header.signal.dtype).itemsize
+        return key, (yield from ask("decode", key[0].coded_tile(key[1]), held_bytes=max(size, TILE_BYTES)))
 
-    on_ray = workers.use_ray(
-        lambda: sum(not decoder.header.signal.exact for decoder, _ in order) <= FEW_TILES
-    )
+    on_ray = workers.use_ray(lambda: sum(tile_work(decoder.header) for decoder, _ in order) <= FEW_TILES)
     with (
         Progress(shown, "decoding", len(order), "tiles") as progress,
         workers.pool(on_ray, partial(TileWorker, prior), progress.note) as pool,
@@ -79,7 +88,7 @@ def write_item(
     with _decoding([(decoder, region)], workers, shown) as tile:
         if isinstance(target, Location):
             return export(decoder, region, target, partial(tile, decoder))
-        header, read = decoder.header, partial(decoder.read, tile=partial(tile, decoder))
+        header, read = decoder.header, decoder.reader(partial(tile, decoder))
         notes = streams.write(target, header.signal, header.metadata, read, header.tile_shape, region)
         return Exported("standard output", notes)
 
@@ -106,7 +115,7 @@ def write_dataset(
             if variable.values is not None:
                 return iter([(full_region(variable.shape), variable.values)] * bool(variable.values.size))
             decoder = decoders[variable.path]
-            header, read = decoder.header, partial(decoder.read, tile=partial(tile, decoder))
+            header, read = decoder.header, decoder.reader(partial(tile, decoder))
             return parts(
                 header.signal, header.metadata, read, header.tile_shape, full_region(header.signal.shape)
             )

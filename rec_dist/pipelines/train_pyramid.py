@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from rec_dist.actors.trainers import shard_group
-from rec_dist.codec.pyramid.format.prior import to_prior
+from rec_dist.codec.pyramid.format.prior import load_model, to_prior
 from rec_dist.codec.pyramid.training import loop as pyramid
 from rec_dist.codec.pyramid.training.courses import COURSES, Course
 from rec_dist.codec.pyramid.training.shard import PyramidShard
 from rec_dist.codec.pyramid.training.weights import learn_weight_prior
 from rec_dist.codec.video.format.prior import with_still
+from rec_dist.codec.video.training import start as video
+from rec_dist.codec.video.training.shard import VideoShard
 from rec_dist.errors import InputError
 from rec_dist.media.detect import is_media
 from rec_dist.prior import Prior
@@ -49,7 +51,7 @@ def find_files(inputs: Sequence[Path]) -> list[Path]:
 
 def _course(kind: str) -> Course:
     if kind == "video":
-        from rec_dist.codec.video.training.crops import COURSE
+        from rec_dist.codec.video.training.first_crops import COURSE
 
         return COURSE
     return COURSES[kind]
@@ -80,24 +82,28 @@ def train_pyramid(
     report: Callable[[int, float], None] = lambda step, cost: None,
 ) -> Prior:
     """Train, or go on from ``checkpoint``. ``weight_tiles`` crops then teach the weight latents' prior."""
-    course = _course(kind)
-    course = replace(course, architecture=pyramid.architecture_from(course.architecture, initial))
+    resolved, start = [file.resolve() for file in files], initial
+    new_shard: Callable[..., Any]
+    if for_residuals := kind == "video" and video.trains_second(initial):
+        start = video.first_prior(initial, schedule.seed)
+        architecture = load_model(start).architecture
+        new_shard = partial(VideoShard, start, schedule.steps)
+    else:
+        architecture = pyramid.architecture_from(_course(kind).architecture, initial)
+        new_shard = partial(PyramidShard, replace(_course(kind), architecture=architecture))
     listing = repr([(file.name, file.stat().st_size) for file in files]).encode()
     settings = asdict(schedule) | {"kind": kind, "data": hashlib.sha256(listing).hexdigest()[:16]}
     settings["start"] = initial and initial.digest
     run = _first_run(
         checkpoint,
         settings,
-        lambda: pyramid.start(course.architecture, schedule.seed, initial),
+        lambda: pyramid.start(architecture, schedule.seed, start),
     )
 
     def factories(count: int) -> list[Callable[[], Any]]:
         count, total = min(count, schedule.batches), schedule.batches
         shares = [range(total * index // count, total * (index + 1) // count) for index in range(count)]
-        return [
-            partial(PyramidShard, course, [f.resolve() for f in files], s, total, schedule.seed)
-            for s in shares
-        ]
+        return [partial(new_shard, resolved, share, total, schedule.seed) for share in shares]
 
     with shard_group(factories, workers, address, gpus_per_worker) as group:
         saved_at = time.monotonic()
@@ -106,8 +112,10 @@ def train_pyramid(
                 write_prior(checkpoint, run.checkpoint(kind, settings))
                 saved_at = time.monotonic()
             report(run.step, cost)
-        prior = to_prior(kind, course.architecture, run.weights, settings)
+        prior = to_prior(kind, architecture, run.weights, settings)
+        if for_residuals and start:
+            return video.with_chances(group.call, prior, start)
         if weight_tiles:
-            arrays = run.weights | learn_weight_prior(group.call, prior, course.architecture, weight_tiles)
-            prior = to_prior(kind, course.architecture, arrays, settings | {"weight_tiles": weight_tiles})
+            arrays = run.weights | learn_weight_prior(group.call, prior, architecture, weight_tiles)
+            prior = to_prior(kind, architecture, arrays, settings | {"weight_tiles": weight_tiles})
     return with_still(prior, initial)

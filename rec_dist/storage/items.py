@@ -11,6 +11,7 @@ from typing import Protocol
 import numpy as np
 
 from rec_dist import limits
+from rec_dist.chains import Chaining, Chains
 from rec_dist.errors import InputError, RecDistError
 from rec_dist.kinds import DTYPES, KINDS
 from rec_dist.media.base import Metadata
@@ -22,13 +23,19 @@ SECTIONS = tuple(itertools.product(range(LEVELS), range(len(PARTS))))
 
 @dataclass(frozen=True)
 class ItemHeader:
-    """Everything about an item but its codes. Tiles are numbered in C order of their grid."""
+    """Everything about an item but its codes. Tiles are numbered in C order of their grid, spines last."""
 
     signal: Signal
     tile_shape: tuple[int, ...]
     prior_digest: str
     """The start of ``Prior.digest``."""
     metadata: Metadata = field(default_factory=Metadata)
+    chaining: Chaining | None = None
+    """Of a clip whose tiles lean on each other."""
+
+    @cached_property
+    def chains(self) -> Chains | None:
+        return Chains(self.chaining, self.signal.shape[0], self.tile_shape[0]) if self.chaining else None
 
     @cached_property
     def grid(self) -> tuple[int, ...]:
@@ -37,11 +44,29 @@ class ItemHeader:
     @property
     def version(self) -> int:
         """The oldest version of the containers that can hold it."""
-        return 1 if self.signal.is_plain and len(self.signal.shape) <= 4 else 2
+        return 1 if self.signal.is_plain and len(self.signal.shape) <= 4 and not self.chaining else 2
 
     @property
     def tile_count(self) -> int:
-        return math.prod(self.grid)
+        return (self.grid[0] + (self.chains.count if self.chains else 0)) * self.side_by_side
+
+    @property
+    def side_by_side(self) -> int:
+        return math.prod(self.grid[1:])
+
+    def is_spine(self, index: int) -> bool:
+        return index >= math.prod(self.grid)
+
+    def number_in_time(self, index: int) -> int:
+        """Of a clip's group, or of a spine's chain."""
+        return index // self.side_by_side - self.grid[0] * self.is_spine(index)
+
+    def spines_of(self, index: int) -> list[int]:
+        """The tiles that this one needs."""
+        if self.chains is None or self.is_spine(index):
+            return []
+        chains, place = self.chains.needed(self.number_in_time(index)), index % self.side_by_side
+        return [(self.grid[0] + chain) * self.side_by_side + place for chain in chains]
 
     @property
     def max_code_bytes(self) -> int:
@@ -55,6 +80,10 @@ class ItemHeader:
         return math.prod(shape[:-1] if KINDS[self.signal.kind].whole_points else shape)
 
     def region(self, index: int) -> Region:
+        """A spine's is that of its whole chain."""
+        if self.chains and self.is_spine(index):
+            frames = self.chains.chain(self.number_in_time(index))
+            return slice(frames.start, frames.stop), *self.region(index % self.side_by_side)[1:]
         place = np.unravel_index(index, self.grid)
         return tuple(
             slice(int(at) * side, min((int(at) + 1) * side, size))
@@ -89,6 +118,19 @@ class ItemHeader:
         video = self.signal.kind == "video"
         if video and math.prod(sides) > limits.MAX_VIDEO_TILE_SAMPLES:
             return f"has tiles over the limit of {limits.MAX_VIDEO_TILE_SAMPLES:,} samples"
+        if (own := self.chaining) and not (
+            video
+            and own.key_distance > 0
+            and sides[0] % own.key_distance == 0
+            and 0 < own.groups <= self.grid[0]
+        ):
+            return "has chains that do not fit its tiles"
+        if own and own.groups * sides[0] > limits.MAX_CHAIN_KEYS * own.key_distance:
+            return f"has chains over the limit of {limits.MAX_CHAIN_KEYS} key frames"
+        if (yuv := self.signal.yuv) and any(
+            sides[n] % yuv.spans[n - 1] for n in (1, 2) if sides[n] < shape[n]
+        ):
+            return "has tiles that split its chroma samples"
         if math.prod(sides[1:] if video else sides) > limits.MAX_TILE_SAMPLES:
             return f"has tiles over the limit of {limits.MAX_TILE_SAMPLES:,} samples"
         if self.tile_count > limits.MAX_TILES:
@@ -103,6 +145,12 @@ def _signal_problem(signal: Signal) -> str | None:
     fits = signal.dtype in traits.dtypes and (traits.channels is None or channels in traits.channels)
     if not fits or (signal.alpha and not (signal.kind == "image" and channels in (2, 4))):
         return f"has samples or channels that no {signal.kind} has"
+    if signal.yuv and not (
+        signal.kind == "video"
+        and signal.yuv.is_possible(signal.peak)
+        and (signal.peak > 255) == (dtype.itemsize > 1)
+    ):
+        return "has planes of an unknown format"
     if not all(map(math.isfinite, (*(signal.bounds or ()), *signal.fills))):
         return "has bounds or fill values that are not finite"
     if (signal.bounds and signal.bounds[0] > signal.bounds[1]) or len(signal.fills) > limits.MAX_FILLS:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 
 from rec_dist import limits
+from rec_dist.chains import Chaining
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.media.base import Metadata, pack_blob
 from rec_dist.records import Signal, TileCode
-from rec_dist.storage.items import SECTIONS
+from rec_dist.storage.items import SECTIONS, ItemHeader
+from rec_dist.yuv import SPANS, Yuv
 
 _MAX_BLOBS = 1024
 
@@ -157,3 +159,28 @@ def unpack_values(cursor: Cursor, signal: Signal) -> Signal:
     values = np.frombuffer(cursor.take((ends + (flags >> 2)) * dtype.itemsize), dtype).tolist()
     bounds = (values[0], values[1]) if ends else None
     return replace(signal, bounds=bounds, fills=tuple(values[ends:]), exact=bool(flags & 2))
+
+
+def pack_clip(header: ItemHeader) -> bytes:
+    """What version 2 adds to a video: the format of its planes, and its chains. A zero stands for none."""
+    if header.signal.kind != "video":
+        return b""
+    planes = chains = b"\0"
+    if yuv := header.signal.yuv:
+        flags = 1 + SPANS.index(yuv.spans) | yuv.range << 2 | yuv.siting << 4 | yuv.interlaced << 7
+        planes = bytes([flags, yuv.matrix])
+    if header.chaining:
+        chains = varint(header.chaining.key_distance) + varint(header.chaining.groups)
+    return planes + chains
+
+
+def unpack_clip(cursor: Cursor, header: ItemHeader) -> ItemHeader:
+    if header.signal.kind != "video":
+        return header
+    flags, yuv = cursor.take(1)[0], None
+    if flags:
+        if not flags & 3:
+            raise cursor.damaged("has planes of an unknown format")
+        yuv = Yuv(SPANS[(flags & 3) - 1], cursor.take(1)[0], flags >> 2 & 3, flags >> 4 & 7, bool(flags >> 7))
+    chaining = Chaining(distance, cursor.varint()) if (distance := cursor.varint()) else None
+    return replace(header, signal=replace(header.signal, yuv=yuv), chaining=chaining)

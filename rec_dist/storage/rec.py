@@ -18,9 +18,11 @@ from rec_dist.storage.locations import Location, writing
 from rec_dist.storage.packing import (
     Cursor,
     checksum,
+    pack_clip,
     pack_code,
     pack_metadata,
     pack_values,
+    unpack_clip,
     unpack_code,
     unpack_metadata,
     unpack_values,
@@ -62,7 +64,7 @@ def _pack_header(header: ItemHeader, psnr: float) -> bytes:
     layout = DTYPES.index(signal.dtype) | len(signal.shape) << 4
     hundredths = _EXACT if psnr == math.inf else round(max(-_EXACT, min(100 * psnr, _EXACT - 1)))
     digest = bytes.fromhex(header.prior_digest)[:_DIGEST_BYTES]
-    values = pack_values(signal) if header.version > 1 else b""
+    values = pack_values(signal) + pack_clip(header) if header.version > 1 else b""
     fixed = struct.pack("<3sB4sBBh", MAGIC, header.version, digest, flags, layout, hundredths)
     return fixed + b"".join(map(varint, signal.shape)) + b"".join(optional.values()) + values
 
@@ -83,7 +85,8 @@ def _unpack_header(cursor: Cursor) -> tuple[ItemHeader, float]:
     signal = Signal(kind, shape, dtype, peak, bool(flags & _ALPHA))
     signal = unpack_values(cursor, signal) if version > 1 else signal
     psnr = math.inf if hundredths == _EXACT else hundredths / 100
-    return ItemHeader(signal, tile_shape, digest.hex(), metadata), psnr
+    header = ItemHeader(signal, tile_shape, digest.hex(), metadata)
+    return unpack_clip(cursor, header) if version > 1 else header, psnr
 
 
 def overhead(header: ItemHeader) -> int:
@@ -114,6 +117,9 @@ class RecWriter:
         yield head + checksum(head)
         for index in tiles:
             yield (code := self._code(index)) + checksum(code)
+
+    def read_code(self, index: int) -> TileCode:
+        return unpack_code(Cursor.over(self._code(index), self._label))
 
     def _code(self, index: int) -> bytes:
         start, size = self._places[index]

@@ -29,8 +29,16 @@ from rec_dist.storage.nodes import (
     write_bytes,
     write_node,
 )
-from rec_dist.storage.packing import Cursor, pack_metadata, pack_values, unpack_metadata, unpack_values
-from rec_dist.storage.shards import MIN_CAPACITY, Shards
+from rec_dist.storage.packing import (
+    Cursor,
+    pack_clip,
+    pack_metadata,
+    pack_values,
+    unpack_clip,
+    unpack_metadata,
+    unpack_values,
+)
+from rec_dist.storage.shards import MIN_CAPACITY, Shards, shards_type
 
 DIGEST_DIGITS = 16
 _INLINE_METADATA_BYTES = 256 << 10
@@ -79,7 +87,9 @@ class Slot:
             "source": source.content,
         }
         token = hashlib.sha256(canonical([record, settings])).digest()[:8]
-        shards = Shards(self.node / "codes", header.tile_count, record["capacity"], token, self.label)
+        shards = shards_type(header)(
+            self.node / "codes", header.tile_count, record["capacity"], token, self.label
+        )
         write_node(shards.node, shards.document(), {**record, "token": token.hex(), "stamp": source.stamp})
         return shards
 
@@ -93,12 +103,14 @@ class Slot:
         digest, token = (typed(node, record, key, str) for key in ("prior", "token"))
         signal, tile_shape = self._signal(record), tuple(typed(node, record, "tile", list, int))
         header = ItemHeader(signal, tile_shape, digest, self._metadata(record.get("metadata", 0)))
+        if "clip" in record:
+            header = unpack_clip(Cursor.over(self._from_base64(record["clip"]), self.label), header)
         header.check(self.label, CorruptError)
         capacity = typed(node, record, "capacity", int)
         hexadecimal = all(re.fullmatch("[0-9a-f]{16}", text) for text in (digest, token))
         if not hexadecimal or not MIN_CAPACITY <= capacity <= header.max_code_bytes:
             raise damaged(node)
-        shards = Shards(node, header.tile_count, capacity, bytes.fromhex(token), self.label)
+        shards = shards_type(header)(node, header.tile_count, capacity, bytes.fromhex(token), self.label)
         if document != shards.document():
             raise damaged(node)
         return Begun(texts["name"], header, Fingerprint(texts["stamp"], texts["source"]), shards)
@@ -178,7 +190,12 @@ def _signal_record(header: ItemHeader) -> dict[str, Any]:
     if header.version == 1:
         return record
     values = base64.b64encode(pack_values(signal)).decode()
-    return {"version": header.version, "signal": {**record, "values": values, "spread": float(signal.spread)}}
+    clip = {"clip": base64.b64encode(packed).decode()} if (packed := pack_clip(header)) else {}
+    return {
+        "version": header.version,
+        "signal": {**record, "values": values, "spread": float(signal.spread)},
+        **clip,
+    }
 
 
 class StoreItem:

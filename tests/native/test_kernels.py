@@ -163,3 +163,24 @@ def test_kernels_that_this_processor_lacks_are_refused(monkeypatch):
 
 
 CHOOSE = library.chosen.__wrapped__
+
+
+@settings(max_examples=15)
+@given(windows, st.integers(0, 99))
+def test_linked_blocks_are_a_picture_that_is_zero_elsewhere(shapes, seed):
+    random = np.random.default_rng(seed)
+    coded = random.random((3, 4)) < 0.7
+    coded[1, 1], numbers = True, np.full((5, 6), -1, np.int32)
+    numbers[1:-1, 1:-1][coded] = np.arange(coded.sum())
+    links = np.stack([numbers[row : row + 3, column : column + 3] for row, column in np.argwhere(coded)])
+    mask = np.kron(coded, np.ones((8, 8), np.float32))[None, ..., None]
+    sources = [mask * random.standard_normal((1, 24, 32, shape[2]), np.float32) for shape in shapes]
+    layer = layers.ExactLayer(shapes, random.standard_normal((sum(map(np.prod, shapes)), 20)))
+
+    def blocks(x):
+        return x.reshape(3, 8, 4, 8, -1).swapaxes(1, 2)[coded]
+
+    np.testing.assert_array_equal(layer(list(map(blocks, sources)), links)[0], blocks(layer(sources)[0]))
+    if max(max(shape[:2]) for shape in shapes) > 1:
+        with pytest.raises(ValueError, match="cannot take the blocks"):
+            layer(list(map(blocks, sources)), links + 1)

@@ -196,6 +196,15 @@ def errors(samples: np.ndarray, decoded: np.ndarray) -> np.ndarray:
     return np.where(samples < decoded, -distance, distance)
 
 
+def error_sums(samples: np.ndarray, decoded: np.ndarray) -> tuple[float, float]:
+    """The sum of the squares of the errors, and the largest one."""
+    if samples.dtype == np.uint8:  # Several times quicker.
+        distances = np.maximum(samples, decoded) - np.minimum(samples, decoded)
+        return float(np.square(distances, dtype=np.uint16).sum(dtype=np.uint64)), float(distances.max())
+    error = errors(samples, decoded)
+    return float(np.vdot(error, error)), float(max(error.max(), -error.min()))
+
+
 def _in_slices(values: np.ndarray, signal: Signal) -> np.ndarray:
     """A view in which the channels of a point come first."""
     return values if signal.kind == "array" else np.moveaxis(values, -1, 0)

@@ -43,7 +43,9 @@ def share(
         np.array([np.interp(log_step, logs, row) for row in values]) + 1e-300,
     )
     if max_bytes is None:
-        return [Goal(step, max_squared_error=float(part / parts.sum() * budget)) for part in parts]
+        floors = np.array([curve.least_squared_error for curve in curves])
+        parts, spare = np.maximum(parts - floors, 1e-300), max(budget - floors.sum(), 0)
+        return [Goal(step, max_squared_error=float(own)) for own in floors + parts / parts.sum() * spare]
 
     spare = max_bytes - LEAST_TILE_BYTES * len(curves)
     if spare < 0:

@@ -22,10 +22,10 @@ TRANSFORMS = tuple(_LIFTS)
 def _run(
     picture: np.ndarray, coarse: np.ndarray, details: np.ndarray, transform: str, axes: int, inverse: bool
 ) -> None:
-    _, height, width, channels = picture.shape
+    _, _, width, channels = picture.shape
     factors = np.array(_LIFTS[transform], np.float64)
     wavelet = library.record(*picture.shape, axes, len(factors), factors, _GAINS[transform])
-    scratch = np.empty((1 if inverse else height) * width * channels + width + 4, picture.dtype)
+    scratch = np.empty((9 * channels + 1) * (width + 4), picture.dtype)
     library.call(f"{picture.dtype.name}_wavelet", wavelet, picture, coarse, details, scratch, inverse)
 
 
@@ -43,7 +43,7 @@ def analyse(x: np.ndarray, transform: str, axes: int) -> tuple[np.ndarray, np.nd
     With two axes the bands are high across, high down and high both ways. With one, only the width is split.
     """
     x = _floats(x)
-    coarse, details = (np.zeros(shape, x.dtype) for shape in _shapes(len(x), x.shape[1:3], x.shape[3], axes))
+    coarse, details = (np.empty(shape, x.dtype) for shape in _shapes(len(x), x.shape[1:3], x.shape[3], axes))
     _run(x, coarse, details, transform, axes, inverse=False)
     return coarse, details
 

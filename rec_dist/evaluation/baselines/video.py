@@ -9,7 +9,8 @@ import av
 import numpy as np
 
 from rec_dist.evaluation.baselines.usual import Coded
-from rec_dist.media.video.colour import LIMITED, UNSPECIFIED, Colour, frame_to_rgb, reformat, rgb_to_frame
+from rec_dist.media.video.colour import UNSPECIFIED, Colour, frame_to_rgb, reformat, rgb_to_frame
+from rec_dist.yuv import LIMITED
 
 VIDEO_CRFS = (17, 22, 27, 32, 37, 42)
 CRFS = {"x264": VIDEO_CRFS, "x265": VIDEO_CRFS, "SVT-AV1": (18, 28, 38, 48, 56, 63)}

@@ -3,6 +3,8 @@
 FFmpeg only resamples the chroma. The matrix is applied here, so that both directions agree exactly.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any, cast
 
@@ -10,8 +12,10 @@ import av
 import numpy as np
 from av.video.reformatter import Interpolation, VideoReformatter
 
+from rec_dist.native import library
+from rec_dist.yuv import FULL
+
 RGB, UNSPECIFIED = 0, 2
-LIMITED, FULL = 1, 2
 DEPTHS = (8, 9, 10, 12, 14, 16)
 
 _BT601 = (0.299, 0.114)
@@ -134,16 +138,20 @@ def frame_to_rgb(
         src_color_range=colour.range,
         dst_color_range=colour.range,
     )
-    return yuv_to_rgb(np.stack([plane[window] for plane in plane_views(full, depth)]), colour, depth, depth)
+    return yuv_to_rgb([plane[window] for plane in plane_views(full, depth)], colour, depth, depth)
 
 
-def yuv_to_rgb(planes: np.ndarray, colour: Colour, yuv_depth: int, depth: int) -> np.ndarray:
-    """``[height, width, 3]`` from ``[3, height, width]``."""
-    matrix, offset = colour.to_yuv(yuv_depth)
-    rgb = (planes.reshape(3, -1) - offset.astype(float)).T @ (np.linalg.inv(matrix).T * (2**depth - 1))
-    return (
-        np.rint(rgb.clip(0, 2**depth - 1, out=rgb)).astype(sample_type(depth)).reshape(*planes.shape[1:], 3)
-    )
+def yuv_to_rgb(planes: Iterable[np.ndarray], colour: Colour, yuv_depth: int, depth: int) -> np.ndarray:
+    """``[height, width, 3]`` from three planes of that size."""
+    own = [np.ascontiguousarray(plane, sample_type(yuv_depth)) for plane in planes]
+    (shape,), (matrix, offset) = {plane.shape for plane in own}, colour.to_yuv(yuv_depth)
+    # A library's inverse may differ in its last places from one processor to the next.
+    cofactors = np.cross(matrix[[1, 2, 0]], matrix[[2, 0, 1]])
+    inverse = np.ascontiguousarray(cofactors.T) * ((2**depth - 1) / math.fsum(matrix[0] * cofactors[0]))
+    rgb = np.empty((*shape, 3), sample_type(depth))
+    job = library.record(*own, *shape, inverse, offset.astype(np.float64).reshape(3), 2**depth - 1, rgb)
+    library.call("planes_to_rgb", job, own[0].itemsize, rgb.itemsize)
+    return rgb
 
 
 def rgb_to_planes(rgb: np.ndarray, peak: float, colour: Colour, depth: int) -> np.ndarray:

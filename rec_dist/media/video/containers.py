@@ -1,6 +1,6 @@
 """Write a clip through FFmpeg, with its sound, subtitles and tags, on a clock that starts at zero."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -16,8 +16,6 @@ from rec_dist.media.audio.read import open_container
 from rec_dist.media.video import describe, sound, subtitles, tracks
 from rec_dist.media.video.clip import Clip
 from rec_dist.media.video.colour import (
-    FULL,
-    LIMITED,
     RGB,
     UNSPECIFIED,
     Colour,
@@ -26,7 +24,9 @@ from rec_dist.media.video.colour import (
     rgb_to_frame,
 )
 from rec_dist.media.video.matroska import Amendments
+from rec_dist.media.video.planes import Framer, pixel_format
 from rec_dist.media.video.timing import Timing
+from rec_dist.yuv import FULL, LIMITED, SITINGS
 
 _BT709 = 1
 _FIELD_ORDERS = {"top": 2, "bottom": 3}
@@ -92,7 +92,7 @@ def write(path: Path, clip: Clip, encoding: Encoding) -> list[str]:
             stream.metadata["title"] = amendments.placeholder
         with subtitles.adding(clip.metadata, output, clip.span, origin) as (texts, lost):
             feed = tracks.Feed(output, audio + texts)
-            _encode(output, stream, clip, timing, feed, _converter(clip, colour, depth, layout))
+            _encode(output, stream, clip, timing, feed, _frames(clip, colour, depth, layout))
         languages = _languages(output)
     if amendments:
         replace(amendments, seconds=end).apply(path)
@@ -101,12 +101,14 @@ def write(path: Path, clip: Clip, encoding: Encoding) -> list[str]:
 
 def _pixel_format(clip: Clip, encoding: Encoding) -> tuple[str, Colour, int, list[str]]:
     """FFmpeg's name for it, its colour description and depth, and notes on what it loses."""
-    colour = Colour.stored(clip.metadata.fields)
+    colour = clip.colour
     if encoding.lossy_name:
         colour = replace(colour, matrix=_BT709, range=LIMITED) if colour.matrix == RGB else colour
         depth = 8 if clip.depth == 8 else encoding.deepest
         layout = planar_format("yuv444p" if clip.height % 2 or clip.width % 2 else "yuv420p", depth)
         notes = [f"re-encoded lossily as {depth}-bit {encoding.lossy_name}, which adds error; .mkv does not"]
+    elif clip.yuv:
+        layout, depth, notes = pixel_format(clip.yuv, clip.depth), clip.depth, []
     else:
         # Players guess an unstated matrix from the size, and guess as the reader did only for small pictures.
         small = clip.height <= 576 and clip.width < 1280
@@ -123,6 +125,8 @@ def _add_video(
     output: Any, clip: Clip, timing: Timing, encoding: Encoding, layout: str, colour: Colour
 ) -> Any:
     options = encoding.options | (_x264_options(clip) if encoding.codec == "libx264" else {})
+    if clip.yuv and clip.yuv.siting:
+        options["chroma_sample_location"] = SITINGS[clip.yuv.siting]
     stream = output.add_stream(encoding.codec, timing.rate.limit_denominator(65535), options)
     stream.width, stream.height, stream.pix_fmt = clip.width, clip.height, layout
     stream.time_base = stream.codec_context.time_base = timing.unit
@@ -193,11 +197,18 @@ def _amendments(clip: Clip, title: str, delays: dict[int, Fraction]) -> Amendmen
     )
 
 
-def _converter(clip: Clip, colour: Colour, depth: int, layout: str) -> Callable[[np.ndarray], av.VideoFrame]:
-    """From RGB to frames for the encoder."""
+def _frames(clip: Clip, colour: Colour, depth: int, layout: str) -> Iterator[av.VideoFrame]:
+    """For the encoder."""
     reformatter, graph = VideoReformatter(), av.filter.Graph()
-
-    def convert(rgb: np.ndarray) -> av.VideoFrame:
+    if clip.yuv and clip.planes:
+        framer = Framer(clip.yuv, clip.depth, clip.first_field)
+        for own in map(framer.frame, clip.planes):
+            colour.label(own)
+            yield reformat(
+                own, layout, reformatter, src_color_range=colour.range, dst_color_range=colour.range
+            )
+        return
+    for rgb in clip.frames:
         frame: Any = rgb_to_frame(rgb, clip.signal.peak, colour, depth)
         if clip.first_field:  # Only a filter can mark a frame as interlaced.
             if not graph.configured:
@@ -208,9 +219,7 @@ def _converter(clip: Clip, colour: Colour, depth: int, layout: str) -> Callable[
                 graph.link_nodes(source, marker, graph.add("buffersink")).configure()
             graph.push(frame)
             frame = graph.pull()
-        return reformat(frame, layout, reformatter)
-
-    return convert
+        yield reformat(frame, layout, reformatter)
 
 
 def _encode(
@@ -219,7 +228,7 @@ def _encode(
     clip: Clip,
     timing: Timing,
     feed: tracks.Feed,
-    convert: Callable[[np.ndarray], av.VideoFrame],
+    frames: Iterator[av.VideoFrame],
 ) -> None:
     def mux(packets: list[av.Packet]) -> None:
         for packet in packets:
@@ -228,8 +237,7 @@ def _encode(
             output.mux(packet)
             feed.advance(timing.seconds(place))
 
-    for place, rgb in enumerate(clip.frames):
-        frame = convert(rgb)
+    for place, frame in enumerate(frames):
         frame.pts, frame.time_base = int(timing.ticks[place]), timing.unit
         mux(stream.encode(frame))
     mux(stream.encode(None))

@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
@@ -18,11 +18,12 @@ from rec_dist.media.audio.read import open_container
 from rec_dist.media.base import Metadata, Source, full_region, reading, region_shape
 from rec_dist.media.detect import detect_format
 from rec_dist.media.video import describe, sound, subtitles
-from rec_dist.media.video.colour import Colour, depth_of, frame_to_rgb, sample_type
+from rec_dist.media.video.colour import Colour, depth_of, frame_to_rgb, plane_views, sample_type
 from rec_dist.media.video.pictures import AnimationSource, FolderSource
-from rec_dist.media.video.planes import PlaneLayout
+from rec_dist.media.video.planes import planar, yuv_of
 from rec_dist.media.video.timing import DEFAULT_RATE, Timing, select_frames
 from rec_dist.records import Region, Signal
+from rec_dist.yuv import Yuv, joined
 
 _TIMED_FORMATS = ("mov", "matroska", "yuv4mpegpipe", "ivf", "nut", "flv")
 """These give each frame one packet, and each packet its presentation time."""
@@ -70,8 +71,6 @@ class FileSource(Source):
                 self.close()
                 raise
         self._depth = depth_of(self._first)
-        self.plane_layout = PlaneLayout.of(self._first)
-        """None if it has no planes for ``read_planes`` to give."""
         self._cursor: Iterator[av.VideoFrame] = iter(())
         self._position = -1
         """The frame that the cursor gives next."""
@@ -129,6 +128,11 @@ class FileSource(Source):
         return _Index(Timing.steady(len(ticks), rate, start), False) if decode and len(ticks) else None
 
     @cached_property
+    def yuv(self) -> Yuv | None:  # type: ignore[override]
+        with reading(self._path, "video"):
+            return yuv_of(self._first)
+
+    @cached_property
     def _frames(self) -> range:
         return select_frames(self._path, len(self._index.timing.ticks) - 1, self._selection)
 
@@ -175,18 +179,17 @@ class FileSource(Source):
                 ]
         return samples
 
-    def read_planes(self, region: Region) -> list[np.ndarray]:
-        """Y, U and V as the file has them, each ``[frames, rows, columns]``. ``region`` is that of Y."""
-        layout = self.plane_layout or self._fail("is not 4:2:0, 4:2:2 or 4:4:4 YUV of 8 to 12 bits")
+    def read_planes(self, region: Region) -> np.ndarray:
+        yuv = self.yuv or self._fail("is not 4:2:0, 4:2:2 or 4:4:4 YUV of 8 to 12 bits")
         frames, rows, columns, _ = full_region(self.signal.shape, region)
-        windows = layout.windows(rows, columns)
-        planes = [np.empty(region_shape((frames, *window)), self.signal.dtype) for window in windows]
+        windows, found = replace(self.signal, yuv=yuv).raster.windows(rows, columns), []
         with reading(self._path, "video"):
-            for place, number in enumerate(self._frames[frames]):
-                found = layout.planes(self._frame(number), self._reformatter)
-                for plane, own, window in zip(planes, found, windows, strict=True):
-                    plane[place] = own[window]
-        return planes
+            for number in self._frames[frames]:
+                own = plane_views(
+                    planar(self._frame(number), yuv, self._depth, self._reformatter), self._depth
+                )
+                found.append(joined([plane[window] for plane, window in zip(own, windows, strict=True)]))
+        return np.stack(found)
 
     def _frame(self, number: int) -> av.VideoFrame:
         frame = self._find(number)

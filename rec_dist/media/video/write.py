@@ -14,12 +14,15 @@ from rec_dist.media import carried, sinks
 from rec_dist.media.base import Metadata, Reader, first_line, replacing
 from rec_dist.media.video import containers
 from rec_dist.media.video.clip import Clip
-from rec_dist.media.video.colour import FULL, RGB, UNSPECIFIED, Colour, rgb_to_planes
+from rec_dist.media.video.colour import RGB, UNSPECIFIED, rgb_to_planes
 from rec_dist.records import Region, Signal
+from rec_dist.yuv import FULL, SITINGS, Yuv
 
 _FRAME_NAME = re.compile(r"frame_\d{6,}\.png")
 _ANIMATIONS = {".gif": "GIF", ".webp": "WEBP", ".png": "PNG", ".apng": "PNG"}
 _UNEVEN_TIMES = carried.Part("the uneven frame times", ("times",), ".mkv")
+_Y4M_SITINGS = {"unspecified": "jpeg", "center": "jpeg", "left": "mpeg2", "topleft": "paldv"}
+_SITING = carried.Part("the siting of chroma", (), ".mkv")
 _MATRIX = carried.Part("the matrix tag", ("matrix",), ".mkv")
 
 
@@ -60,24 +63,36 @@ def stream_video(
 
 
 def _write_y4m(file: BinaryIO, clip: Clip) -> list[str]:
-    stored = Colour.stored(clip.metadata.fields)
+    stored = clip.colour
     colour = replace(stored, matrix=UNSPECIFIED) if stored.matrix == RGB else stored
     depth, notes = clip.lossless_depth(colour)
     rate, aspect = clip.timing.rate, clip.aspect
+    layout, resited = _y4m_layout(clip.yuv, depth)
     header = (
         f"YUV4MPEG2 W{clip.width} H{clip.height} F{rate.numerator}:{rate.denominator}"
         f" I{(clip.first_field or 'progressive')[0]}"
-        f" A{aspect.numerator}:{aspect.denominator} C444{f'p{depth}' if depth > 8 else ''}"
+        f" A{aspect.numerator}:{aspect.denominator} C{layout}"
         f" XCOLORRANGE={'FULL' if colour.range == FULL else 'LIMITED'}\n"
     )
     file.write(header.encode())
-    for rgb in clip.frames:
-        file.write(b"FRAME\n" + rgb_to_planes(rgb, clip.signal.peak, colour, depth).tobytes())
+    for planes in clip.planes or (
+        list(rgb_to_planes(rgb, clip.signal.peak, colour, depth)) for rgb in clip.frames
+    ):
+        file.writelines([b"FRAME\n", *(plane.tobytes() for plane in planes)])
         file.flush()
     kept = (carried.FRAME_TIMES, carried.ASPECT, carried.FIELD_ORDER)
     lost = [part for part in carried.PARTS if part not in kept and part.is_in(clip.metadata)]
     lost += [_UNEVEN_TIMES] * (not clip.timing.is_steady()) + [_MATRIX] * (colour.matrix != UNSPECIFIED)
-    return notes + carried.no_place_for(lost)
+    return notes + carried.no_place_for(lost + [_SITING] * resited)
+
+
+def _y4m_layout(yuv: Yuv | None, depth: int) -> tuple[str, bool]:
+    """Its name, and whether a reader of that would take chroma to be sited elsewhere."""
+    name = (yuv.name.replace(":", "") if yuv else "444") + (f"p{depth}" if depth > 8 else "")
+    siting = SITINGS[yuv.siting if yuv else 0]
+    if name == "420" and siting in _Y4M_SITINGS:
+        return name + _Y4M_SITINGS[siting], False
+    return name, siting not in ("unspecified", "center")
 
 
 def _write_folder(folder: Path, clip: Clip) -> list[str]:

@@ -19,6 +19,8 @@ struct Convolution {
     int64_t first_row, stop_row;
     const void* weights;
     int64_t outputs;
+    // If not null, the pictures are blocks of larger ones. For each, the 3×3 blocks round it, or -1 for zeros.
+    const int32_t (*links)[3][3];
 };
 
 // A tile of sums must fit in the registers, beside one row of weights.
@@ -75,6 +77,24 @@ static void copy_window(Word* window, const Source& source, const Word* line, in
     }
 }
 
+// One block with as much of its neighbours as the source's kernel reaches.
+template <class Word>
+static void surround(Word* to, const Convolution& job, const Source& source, int64_t block) {
+    const int64_t words = source.words, reach = source.columns / 2;
+    const int64_t firsts[3] = {job.width - reach, 0, 0}, counts[3] = {reach * words, job.width * words, reach * words};
+    for (int64_t y = -(source.rows / 2); y < job.height + source.rows / 2; y++) {
+        const int down = (y >= 0) + (y >= job.height);
+        for (int across = 0; across < 3; to += counts[across++]) {
+            const int64_t other = job.links[block][down][across], row = (other + 1 - down) * job.height + y;
+            if (other < 0)
+                __builtin_memset(to, 0, counts[across] * sizeof(Word));
+            else
+                __builtin_memcpy(to, (const Word*)source.data + (row * job.width + firsts[across]) * words,
+                                 counts[across] * sizeof(Word));
+        }
+    }
+}
+
 // Calls `finish(position, first output, sum)` for every vector of outputs in the job's rows.
 // The sums begin at `start`, or at zero.
 template <class Arithmetic, class Finish>
@@ -85,12 +105,21 @@ INLINE void convolve(const Convolution& job, Finish finish, const typename Arith
         if (job.sources[s].rows * job.sources[s].columns > 1)
             room = most(room, job.sources[s].words * (POSITIONS + job.sources[s].columns));
     Word* window = (Word*)__builtin_alloca(room * sizeof(Word));
+    Word** surrounded = (Word**)__builtin_alloca(job.count * sizeof(Word*));
+    for (int64_t s = 0; s < job.count; s++) {
+        const Source& source = job.sources[s];
+        const int64_t size = (job.height + source.rows - 1) * (job.width + source.columns - 1) * source.words;
+        surrounded[s] =
+            job.links && source.rows * source.columns > 1 ? (Word*)__builtin_alloca(size * sizeof(Word)) : nullptr;
+    }
     // Without neighbours all rows are one, so that narrow pictures fill their tiles too.
     const int64_t together = room ? 1 : most<int64_t>(job.stop_row - job.first_row, 1);
     const int64_t width = job.width * together, outputs = job.outputs;
 
     for (int64_t y = job.first_row; y < job.stop_row; y += together) {
         const int64_t own_row = y % job.height;
+        for (int64_t s = 0; s < job.count && (!own_row || y == job.first_row); s++)
+            if (surrounded[s]) surround(surrounded[s], job, job.sources[s], y / job.height);
         for (int64_t x = 0; x < width; x += POSITIONS) {
             const int64_t position = y * job.width + x, present = least<int64_t>(width - x, POSITIONS);
             for_outputs<Arithmetic>(outputs, [&]<int vectors>(int64_t first) __attribute__((always_inline)) {
@@ -107,7 +136,9 @@ INLINE void convolve(const Convolution& job, Finish finish, const typename Arith
                         const Word* line = (const Word*)source.data + (y - own_row + row) * job.width * words;
                         const Word* corner = line + left * words;
                         bool outside = row != wanted && !source.repeat_edges;
-                        if (outside || left < 0 || left + present + source.columns - 1 > width) {
+                        if (surrounded[s]) {
+                            corner = surrounded[s] + ((own_row + r) * (width + source.columns - 1) + x) * words;
+                        } else if (outside || left < 0 || left + present + source.columns - 1 > width) {
                             copy_window(window, source, outside ? nullptr : line, left, width);
                             corner = window;
                         }

@@ -1,7 +1,7 @@
-// Overlapped block motion compensation of one plane.
+// The first generation's overlapped block motion compensation of one plane.
 #include "motion.h"
 
-EXPORT void paint_leaf(const Field* field, const Leaf* leaf) { paint(*field, *leaf); }
+EXPORT void paint_leaf(const Field* field, const Leaf* leaf) { paint(*field, *leaf, Candidates(*field, *leaf)); }
 
 // Where a block's window starts along one axis, and its weights. Neighbours' windows sum to one.
 struct Window {

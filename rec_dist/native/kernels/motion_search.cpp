@@ -1,23 +1,24 @@
 // Finds the motion quadtree that costs least. Only the encoder runs this, so it is free to be approximate.
 #include "motion.h"
 
-constexpr int MAGNITUDES = 14, LARGEST_DELTA = (1 << (MAGNITUDES - 1)) - 1;
-constexpr int SENT_DELTAS[CHANGES][2] = {{0, 0}, {0, 2}, {0, 2}, {2, 4}, {0, 4}};
+constexpr int LARGEST_DELTA = (1 << (MAGNITUDES - 1)) - 1;
 constexpr double NEVER = 1e30;
-constexpr double CHEAP_ENOUGH = 8, WORTH_SPLITTING = 20;  // In bits: no change, and no split, could save more.
 
-// The sum over a cell of `(target - (one + other) / 2)²`, for samples of up to 12 bits.
+// The sum over a cell of `(target - (one + other) / 2)²`, for samples within ±2047, and a little beyond where interpolated.
 INLINE float cell_error(const int16_t* target, int64_t target_stride, const int16_t* one, const int16_t* other,
                         int64_t stride) {
     using Row = Vector<int16_t, CELL>;
-    Vector<int32_t, CELL> sums = 0;
+    Vector<int32_t, CELL / 2> sums = 0;
     UNROLL for (int row = 0; row < CELL; row++) {
         const Row wanted = load<Row>(target + row * target_stride);
         const auto twice = convert<Vector<int32_t, CELL>>(wanted + wanted - load<Row>(one + row * stride) -
                                                           load<Row>(other + row * stride));
-        sums += twice * twice;
+        const auto squares = twice * twice;
+        sums += squares.even + squares.odd;
     }
-    return 0.25f * __builtin_reduce_add(convert<Vector<int64_t, CELL>>(sums));
+    const auto parts = convert<Vector<float, CELL / 2>>(sums);
+    const auto halves = parts.lo + parts.hi;
+    return 0.25f * (halves[0] + halves[1]);
 }
 
 // For each cell: the best of nine coarser neighbours' vectors, and then the best within `reach` of that.
@@ -54,136 +55,191 @@ EXPORT void interpolate(const float* plane, int64_t height, int64_t width, const
         for (int down = 0; down < 4; down++) {
             filter_run(plane + (row - 3) * width, width, taps + down * TAPS, lines, width);
             for (int across = 0; across < 4; across++) {
-                filter_run(lines, 1, taps + across * TAPS, lines + width, width - 7);
-                int16_t* result = phases + ((4 * down + across) * height + row) * width + 3;
-                for (int64_t x = 0; x < width - 7; x++) result[x] = (int32_t)__builtin_rintf(lines[width + x]);
+                if (across) filter_run(lines, 1, taps + across * TAPS, lines + width, width - 7);
+                const float* __restrict own = across ? lines + width : lines + 3;
+                int16_t* __restrict result = phases + ((4 * down + across) * height + row) * width + 3;
+                for (int64_t x = 0; x < width - 7; x++) result[x] = (int32_t)__builtin_rintf(own[x]);
             }
         }
 }
+
+// A block, and what its neighbours offer it.
+struct Site {
+    Candidates near;
+    Rows rows;
+    Site(const Field& field, const Leaf& leaf) : near(field, leaf), rows(field, leaf, near) {}
+};
+
+struct Trial {
+    Leaf leaf = {};
+    double bits = NEVER;
+};
 
 struct Search {
     Field field;
     const int16_t *target, *references[2];  // A reference is its 16 phases, each with a margin.
     int64_t margin;
-    const double* precision;  // Of each cell.
-    const double *split_bits, *candidate_bits, *change_bits, *magnitude_bits;
-    const int64_t* hints;  // Rough vectors into both references, for each 2×2 cells.
-    int64_t hint_columns, smallest;
+    const float* precision;  // Of each cell.
+    const double (*prices)[SYMBOLS];
+    const int32_t (*hints)[4];  // Rough vectors into both references, for each cell.
     Leaf* leaves;
     double saturation;
+    int64_t first_stride, smallest;
+    int64_t sampled;                         // A larger block is judged by about so many cells, until it is settled.
+    double worth_changing, worth_splitting;  // A block that costs fewer bits is left alone.
 
-    // Beyond the margin the picture is constant, so clamping is exact.
-    const int16_t* locate(int slot, const Motion& motion, int64_t row, int64_t column) const {
-        const int64_t height = field.rows * CELL + 2 * margin, width = field.columns * CELL + 2 * margin;
-        const int64_t y = motion.vectors[2 * slot], x = motion.vectors[2 * slot + 1];
-        const int64_t top = clip<int64_t>(row * CELL + margin + (y >> 2), 3, height - CELL - 4);
-        const int64_t left = clip<int64_t>(column * CELL + margin + (x >> 2), 3, width - CELL - 4);
-        return references[slot] + ((4 * (y & 3) + (x & 3)) * height + top) * width + left;
-    }
-
-    // A leaf's cost in bits, or any value from `limit` up if it is that dear.
-    double cost(const Leaf& leaf, const Candidates& near, double limit) const {
-        double bits = candidate_bits[leaf.candidate] + change_bits[leaf.change];
+    double syntax_bits(const Leaf& leaf, const Site& site) const {
+        double bits = prices[site.rows.change][leaf.change];
+        bits += prices[site.rows.candidate + (leaf.change != KEEP)][leaf.candidate];
         for (int part = SENT_DELTAS[leaf.change][0]; part < SENT_DELTAS[leaf.change][1]; part++) {
-            const int length = 63 - __builtin_clzll(2 * __builtin_llabs(leaf.deltas[part]) + 1);
-            bits += length < MAGNITUDES ? magnitude_bits[length] + length : limit;
+            const int length = bit_length(leaf.deltas[part]);
+            bits += length < MAGNITUDES ? prices[Rows::magnitude(leaf, part)][length] + length : NEVER;
         }
-        const int64_t width = field.columns * CELL;
-        for (int64_t row = leaf.row; row < least(leaf.row + leaf.side, field.rows) && bits < limit; row++) {
-            double product = 1;
-            for (int64_t column = leaf.column; column < least(leaf.column + leaf.side, field.columns); column++) {
-                const Motion own = cell_motion(field, leaf, near, row * field.columns + column);
-                const float error = cell_error(target + (row * width + column) * CELL, width,
-                                               locate(own.use == SECOND, own, row, column),
-                                               locate(own.use != FIRST, own, row, column), width + 2 * margin);
-                product *= 1 + error * precision[row * field.columns + column];
+        return bits;
+    }
+
+    // A leaf's cost in bits from one cell in `2**thinning`, or any value from `limit` up if it is that dear.
+    double cost(const Leaf& leaf, const Site& site, int thinning, double limit) const {
+        using Four = Vector<int32_t, 4>;
+        double bits = syntax_bits(leaf, site);
+        const int32_t width = field.columns * CELL, wide = width + 2 * margin, tall = field.rows * CELL + 2 * margin;
+        const bool relative = site.near.list[leaf.candidate].relative;
+        const Motion own = cell_motion(field, leaf, site.near, 0);
+        const int one = own.use == SECOND, other = own.use != FIRST, shift = __builtin_ctzll(field.quarter);
+        Four base = load<Four>(own.vectors) + (int32_t)field.quarter / 2;
+        if (relative) base -= load<Four>(field.inherited[0].vectors);
+        // Beyond the margin the picture is constant, so clamping is exact.
+        const Four ends = Four{tall, wide, tall, wide} - CELL - 4, strides = {wide, 1, wide, 1};
+        const Four phases = Four{4, 1, 4, 1} * (tall * wide);
+        const int64_t down = 1 << thinning / 2, across = 1 << (thinning + 1) / 2;
+        const int64_t last_row = least(leaf.row + leaf.side, field.rows) - 1;
+        const int64_t stop = least(leaf.column + leaf.side, field.columns);
+        const double weight = saturation * (1 << thinning);
+        double product = 1;
+        int factors = 0;
+        for (int64_t row = leaf.row + down / 2, line = 0; row <= last_row && bits < limit; row += down, line++) {
+            for (int64_t column = leaf.column + line % 2 * (across / 2); column < stop; column += across, factors++) {
+                const int64_t cell = row * field.columns + column;
+                const Four moved = (relative ? base + load<Four>(field.inherited[cell].vectors) : base) >> shift;
+                const Vector<int32_t, 2> corner = {int32_t(row * CELL + margin), int32_t(column * CELL + margin)};
+                const Four at = clip<Four>(corner.xyxy + (moved >> 2), 3, ends) * strides + (moved & 3) * phases;
+                const auto places = at.even + at.odd;
+                product *= 1 + precision[cell] * cell_error(target + (row * width + column) * CELL, width,
+                                                            references[one] + places[one],
+                                                            references[other] + places[other], wide);
             }
-            bits += saturation * __builtin_log(product);
+            // A logarithm takes as long as several cells.
+            if (factors >= 8 || row + down > last_row) bits += weight * __builtin_log(product), product = 1, factors = 0;
         }
         return bits;
     }
 
-    // Moves a leaf's deltas downhill, in ever smaller strides.
-    double descend(Leaf& leaf, const Candidates& near, double bits) const {
-        constexpr int MOVES[8][2] = {{0, 1}, {0, -1}, {1, 0}, {-1, 0}, {1, 1}, {-1, -1}, {1, -1}, {-1, 1}};
-        constexpr int MOST_ROUNDS = 8;
-        for (int stride = 4; stride; stride /= 2)
-            for (int part = SENT_DELTAS[leaf.change][0]; part < SENT_DELTAS[leaf.change][1]; part += 2)
-                for (int round = 0, moved = 1; moved && round < MOST_ROUNDS; round++) {
-                    moved = 0;
-                    for (int move = 0; move < (stride > 1 ? 4 : 8); move++) {
-                        Leaf trial = leaf;
-                        trial.deltas[part] += stride * MOVES[move][0],
-                            trial.deltas[part + 1] += stride * MOVES[move][1];
-                        if (const double own = cost(trial, near, bits); own < bits) bits = own, leaf = trial, moved = 1;
-                    }
-                }
-        return bits;
+    bool improves(Trial& best, const Leaf& leaf, const Site& site, int thinning) const {
+        const double bits = cost(leaf, site, thinning, best.bits);
+        return bits < best.bits && (best = {leaf, bits}, true);
     }
 
-    // Completes a leaf whose place is set. The field there holds the enclosing block's best motion.
-    double complete(Leaf& leaf) const {
-        Candidates near(field, leaf);
-        const int64_t row = least(leaf.row + leaf.side / 2, field.rows - 1);
-        const int64_t column = least(leaf.column + leaf.side / 2, field.columns - 1);
-        near.motions[0] = field.inherited[row * field.columns + column];
-        // The enclosing block's vectors, the hints, and the best for each reference alone.
-        int64_t starts[3][4] = {};
+    // Moves a leaf's deltas downhill, one at a time and in ever smaller strides.
+    void descend(Trial& best, const Site& site, int thinning) const {
+        constexpr int MOST_MOVES = 12;
+        const auto [first, stop] = SENT_DELTAS[best.leaf.change];
+        for (int stride = first_stride; stride; stride /= 2)
+            for (int part = first, settled = 0, moves = 0; settled < stop - first && moves < MOST_MOVES;
+                 part = part + 1 < stop ? part + 1 : first) {
+                const int before = moves;
+                for (int sign = -1; sign <= 1 && moves == before; sign += 2)
+                    for (Leaf leaf = best.leaf; moves < MOST_MOVES; moves++) {
+                        leaf.deltas[part] += sign * stride;
+                        if (!improves(best, leaf, site, thinning)) break;
+                    }
+                settled = moves > before ? 1 : settled + 1;
+            }
+    }
+
+    // With the deltas that bring one of its cells nearest to these vectors.
+    Leaf aimed(Leaf leaf, const Site& site, int64_t cell, const int32_t* vectors) const {
+        const Motion from = site.near.list[leaf.candidate].at(field, cell);
+        const int shared = leaf.change == MIRROR ? field.mirror : leaf.change == SHIFT;
         for (int part = 0; part < 4; part++) {
-            starts[0][part] = field.cells[row * field.columns + column].vectors[part];
-            starts[1][part] = hints[4 * (row / 2 * hint_columns + column / 2) + part];
+            double delta = vectors[part] - from.vectors[part];
+            if (shared && part < 2) delta = (delta + shared * (vectors[part + 2] - from.vectors[part + 2])) / 2;
+            const bool sent = SENT_DELTAS[leaf.change][0] <= part && part < SENT_DELTAS[leaf.change][1];
+            leaf.deltas[part] = sent * clip<int64_t>(__builtin_rint(delta / field.unit), -LARGEST_DELTA, LARGEST_DELTA);
         }
-        Leaf best[CHANGES] = {leaf, leaf, leaf, leaf, leaf}, trial = leaf;
-        double costs[CHANGES] = {NEVER, NEVER, NEVER, NEVER, NEVER};
-        int winner = KEEP;
-        for (int change = KEEP; change < CHANGES; change++) {
-            const auto [low, high] = SENT_DELTAS[trial.change = change];
-            for (int start = -1; start < (change == KEEP ? 0 : change == SEPARATE ? 3 : 2); start++)
-                for (trial.candidate = 0; trial.candidate < CANDIDATES; trial.candidate++) {
-                    // A far start gives the same vectors from any candidate: try the likeliest only.
-                    if (start >= 0 && trial.candidate != most<int64_t>(best[KEEP].candidate, 1)) continue;
-                    for (int part = 0; part < 4; part++) {
-                        const bool sent = start >= 0 && low <= part && part < high;
-                        const int64_t delta =
-                            sent ? starts[start][part] - near.motions[trial.candidate].vectors[part] : 0;
-                        trial.deltas[part] = clip<int64_t>(delta, -LARGEST_DELTA, LARGEST_DELTA);
-                    }
-                    if (const double own = cost(trial, near, costs[change]); own < costs[change])
-                        costs[change] = own, best[change] = trial;
-                }
-            if (change == KEEP && costs[KEEP] < change_bits[MIRROR] + CHEAP_ENOUGH) break;
-            costs[change] = descend(best[change], near, costs[change]);
-            if (change == ONLY_FIRST || change == ONLY_SECOND)
-                for (int part = low; part < high; part++)
-                    starts[2][part] = near.motions[best[change].candidate].vectors[part] + best[change].deltas[part];
-            if (costs[change] < costs[winner]) winner = change;
+        return leaf;
+    }
+
+    // The best leaf in a block's place. The field there holds the enclosing block's best motion.
+    Trial complete(const Leaf& block, const Site& site) const {
+        const int64_t rows = least(block.side, field.rows - block.row);
+        const int64_t columns = least(block.side, field.columns - block.column);
+        const int64_t centre = (block.row + rows / 2) * field.columns + block.column + columns / 2;
+        int thinning = 0;
+        while (rows * columns >> (thinning + 1) >= sampled && least(rows, columns) >> thinning / 2 >= 2) thinning++;
+
+        Trial kept = {block};
+        Leaf leaf = block;
+        for (; leaf.candidate < site.near.count; leaf.candidate++) improves(kept, leaf, site, 0);
+        if (kept.bits < worth_changing) return kept;
+
+        // The enclosing block's vectors, the hints, and the best for each reference alone.
+        int32_t starts[3][4];
+        for (int part = 0; part < 4; part++)
+            starts[0][part] = field.cells[centre].vectors[part], starts[1][part] = starts[2][part] = hints[centre][part];
+        Trial winner = kept;
+        const bool has_two = field.mirror < 0, shifts = has_two && field.generation > 1;
+        for (int change = MIRROR; change < CHANGES; change++) {
+            if (change == SHIFT ? !shifts : change == ONLY_SECOND && !has_two) continue;
+            const bool alone = change == ONLY_FIRST || change == ONLY_SECOND;
+            leaf = block, leaf.change = change;
+            Trial best = {leaf};
+            for (; leaf.candidate < site.near.count; leaf.candidate++)
+                if (alone || leaf.candidate == kept.leaf.candidate) improves(best, leaf, site, thinning);
+            leaf.candidate = kept.leaf.candidate;
+            for (int start = 0; start < (change < SEPARATE ? 2 : 3); start++) {
+                const Leaf own = aimed(leaf, site, centre, starts[start]);
+                if (own != best.leaf && own != leaf) improves(best, own, site, thinning);
+            }
+            descend(best, site, thinning);
+            for (int part = SENT_DELTAS[change][0]; alone && part < SENT_DELTAS[change][1]; part++)
+                starts[2][part] = cell_motion(field, best.leaf, site.near, centre).vectors[part];
+            if (thinning) improves(winner, best.leaf, site, 0);
+            if (!thinning && best.bits < winner.bits) winner = best;
         }
-        leaf = best[winner];
-        return costs[winner];
+        // Much the same motion may be cheaper to reach from another candidate, or suit the block better so.
+        const Motion found = cell_motion(field, leaf = winner.leaf, site.near, centre);
+        const int64_t tried = leaf.candidate;
+        for (leaf.candidate = 0; leaf.change != KEEP && leaf.candidate < site.near.count; leaf.candidate++)
+            if (leaf.candidate != tried) improves(winner, aimed(leaf, site, centre, found.vectors), site, 0);
+        return winner;
     }
 
     // Appends the best leaves of a block, and returns their cost.
-    double visit(int64_t row, int64_t column, int depth) {
-        const int64_t side = ROOT_CELLS >> depth;
-        Leaf leaf = {row, column, side}, *first = leaves;
-        const double whole = complete(leaf) + (side > 1 ? split_bits[2 * depth] : 0);
-        double parts = side > most<int64_t>(smallest, 1) && whole > WORTH_SPLITTING ? split_bits[2 * depth + 1] : NEVER;
-        paint(field, leaf);
+    double visit(int64_t row, int64_t column, int64_t side) {
+        const Leaf block = {row, column, side};
+        const Site site(field, block);
+        const double* split_bits = prices[site.rows.split];
+        auto [leaf, whole] = complete(block, site);
+        whole += side > 1 ? split_bits[0] : 0;
+        double parts = side > most<int64_t>(smallest, 1) && whole > worth_splitting ? split_bits[1] : NEVER;
+        Leaf* first = leaves;
+        paint(field, leaf, site.near);
         for (int child = 0; child < 4 && parts < least(whole, NEVER); child++) {
             const int64_t y = row + child / 2 * side / 2, x = column + child % 2 * side / 2;
-            if (y < field.rows && x < field.columns) parts += visit(y, x, depth + 1);
+            if (y < field.rows && x < field.columns) parts += visit(y, x, side / 2);
         }
         if (parts < least(whole, NEVER)) return parts;
-        paint(field, leaf);
+        paint(field, leaf, site.near);
         *first = leaf, leaves = first + 1;
         return whole;
     }
 };
 
-// The number of leaves.
-EXPORT int64_t search_trees(const Search* given) {
+// The number of leaves. Their cost is added to `bits`.
+EXPORT int64_t search_trees(const Search* given, double* bits) {
     Search search = *given;
-    for (int64_t row = 0; row < search.field.rows; row += ROOT_CELLS)
-        for (int64_t column = 0; column < search.field.columns; column += ROOT_CELLS) search.visit(row, column, 0);
+    const Field& field = search.field;
+    for (int64_t row = 0; row < field.rows; row += field.root)
+        for (int64_t column = 0; column < field.columns; column += field.root) *bits += search.visit(row, column, field.root);
     return search.leaves - given->leaves;
 }

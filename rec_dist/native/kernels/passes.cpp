@@ -27,8 +27,9 @@ INLINE void for_details(const uint8_t* mask, int64_t positions, int64_t bands, W
         loop.template operator()<0>();
 }
 
-EXPORT void slopes(const double* image, int64_t height, int64_t width, int64_t channels, int64_t axes, float* result) {
-    for (int64_t y = 0; y < height; y++)
+EXPORT void slopes(const double* image, int64_t batch, int64_t height, int64_t width, int64_t channels, int64_t axes,
+                   float* result) {
+    for (int64_t row = 0, y = 0; row < batch * height; y = ++row % height)
         for (int64_t x = 0; x < width; x++, image += channels, result += axes * channels) {
             const double* right = x + 1 < width ? image + channels : image;
             const double* below = y + 1 < height ? image + width * channels : image;

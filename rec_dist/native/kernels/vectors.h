@@ -19,6 +19,8 @@
 #define INLINE static inline __attribute__((always_inline))
 // For loops with strides, where gathers and scatters are slower than plain moves.
 #define SCALAR _Pragma("clang loop vectorize(disable) unroll_count(4)")
+// For loops whose arrays do not overlap.
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #define UNROLL _Pragma("clang loop unroll(full)")
 
 #if defined(__AVX512F__)

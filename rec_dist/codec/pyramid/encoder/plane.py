@@ -65,8 +65,9 @@ Observer = Callable[[Level, Trace], None]
 
 
 @dataclass(frozen=True)
-class _Encoder:
-    levels: Sequence[tuple[np.ndarray, np.ndarray]]
+class LevelEncoder:
+    levels: Mapping[int, tuple[np.ndarray, np.ndarray]]
+    """The true coarser images and details."""
     effort: Effort
     sections: SectionWriter = field(default_factory=SectionWriter)
     pace: Pace = field(default_factory=Pace)
@@ -146,7 +147,8 @@ class _Encoder:
 
     def level(self, level: Level) -> Walked:
         number, dtype = level.number, level.model.dtype
-        finer: Array = self.levels[number - 1][1].astype(dtype) if number and level.model.exact else None
+        seen = level.model.exact and number - 1 in self.levels
+        finer: Array = self.levels[number - 1][1].astype(dtype) if seen else None
         proposal, view = level.network.propose(level.context, self.levels[number][1].astype(dtype), finer)
         positional = None
         if proposal is not None:
@@ -181,6 +183,8 @@ class Plane:
     """Levels below this one are left out."""
     abuts: bool = False
     emphasis: Emphasis | None = None
+    spans: tuple[int, int] | None = None
+    """Of a video frame, whose decoder is given a ``Setting``."""
 
     def energy(self) -> float:
         """The sum of its squares, as its emphasis weighs them."""
@@ -198,7 +202,7 @@ class Plane:
         values = self.values * self.emphasis.channel_gains() if self.emphasis else self.values
         levels = decompose(values.astype(np.float64, copy=False), architecture, self.abuts)
         top = levels[-1][0] if levels else values
-        outline = Outline(architecture, shape, 0, self.guide, self.abuts, self.emphasis)
+        outline = Outline(architecture, shape, 0, self.guide, self.abuts, self.emphasis, self.spans or (1, 1))
         for number, (coarse, bands) in enumerate(levels):
             if (gains := outline.gain(number).field) is not None:
                 coarse, bands = coarse * gains, bands * gains
@@ -248,12 +252,13 @@ def encode_plane(
     header.write_count(outline.finest)
     if outline.finest < len(levels):
         effort.blocks.write(header)
-    if takes_emphasis(model.architecture, outline.shape):
+    if not takes_emphasis(model.architecture, outline.shape):
+        if plane.emphasis:
+            raise ValueError("this prior's planes have no emphasis")
+    elif plane.spans is None:
         header.write(plane.emphasis is not None, 1)
         if plane.emphasis:
             plane.emphasis.write(header)
-    elif plane.emphasis:
-        raise ValueError("this prior's planes have no emphasis")
     with own_threads():
-        encoder = _Encoder(levels, effort, sections, pace or Pace(), tuning, observe)
+        encoder = LevelEncoder(dict(enumerate(levels)), effort, sections, pace or Pace(), tuning, observe)
         return descend(model, encoder, outline, coarsest.send(header, top)).reshape(outline.shape)

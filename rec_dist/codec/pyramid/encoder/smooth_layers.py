@@ -12,7 +12,6 @@ from rec_dist.codec.pyramid.format.float_network import FloatArchitecture, Float
 from rec_dist.codec.pyramid.format.integer_network import (
     ACTIVATION_UNIT,
     IntegerArchitecture,
-    IntegerNetwork,
     Layer,
 )
 from rec_dist.codec.pyramid.format.network import Architecture, Network
@@ -62,7 +61,11 @@ def _layer(
 class SmoothLayers:
     """See ``integer_network.Layers``. ``native`` takes the bfloat16 kernels, which only some CPUs run."""
 
-    def __init__(self, layers: Mapping[str, Layer], weights: Weights, native: bool) -> None:
+    def __init__(
+        self, layers: Mapping[str, Layer], weights: Weights, native: bool, active: Array = None
+    ) -> None:
+        """``active`` is 1 on the blocks that are coded, whose windows see zeros in the others."""
+        self._active = active
         self._layers, self._weights, self._dtype = layers, weights, jnp.bfloat16 if native else jnp.float32
         self._layer: Callable[..., Array] = gradients.layer if native else _layer
         self._squash: Callable[..., Array] = gradients.squash if native else _squash
@@ -71,6 +74,11 @@ class SmoothLayers:
         result, outputs, windows = self._layers[name]
         bias = self._weights.get(f"{name}.bias", np.zeros(outputs, np.float32))
         present = [source for source in sources if source is not None]
+        if self._active is not None:
+            present = [
+                source if window[:2] == (1, 1) else source * self._active.astype(source.dtype)
+                for source, window in zip(present, windows, strict=True)
+            ]
         return self._layer(windows, self._weights[name], bias, present, skip, result == "activations")
 
     def filter(self, name: str, *sources: Array) -> tuple[Array, Array]:
@@ -102,4 +110,4 @@ def smooth_networks(architecture: Architecture, arrays: Weights, levels: int, na
         return [FloatNetwork(architecture, level, own[level > 0]) for level in range(levels)]
     assert isinstance(architecture, IntegerArchitecture)
     layers = [SmoothLayers(architecture.layers(level), own[level], native) for level in (0, 1)]
-    return [IntegerNetwork(architecture, level, layers[level > 0]) for level in range(levels)]
+    return [architecture.bind(level, layers[level > 0]) for level in range(levels)]

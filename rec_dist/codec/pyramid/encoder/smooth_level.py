@@ -52,6 +52,8 @@ class Sampled(NamedTuple):
     """``[batch]``: the KLs, and a term of mean zero that cancels most of the noise in the squared error."""
     error: Array
     """Of the coarser image and the details, after the correction."""
+    outputs: Array
+    """Of the last head."""
     parent: Array
     context: Context
     positional_nats: Array
@@ -89,7 +91,7 @@ def sample_level(
     tuning: Adjustment | None = None,
 ) -> Sampled:
     fence = gradients.fence if native else lambda *arrays: arrays
-    channels, (_, height, width, bands) = architecture.channels, truth.details.shape
+    channels, (_, height, width, bands) = architecture.at(level).channels, truth.details.shape
     context = network.context(truth.coarse + coarse_error, parent, truth.guide, truth.gain)
     proposal, view = network.propose(context, truth.details, truth.finer)
     if proposal is None:
@@ -125,9 +127,10 @@ def sample_level(
         return decoded, surprise
 
     last, parent = network.walk(context, mean + jnp.exp(log_std) * noise["positional"], exchange)
-    correction = networks.correction(outputs(len(architecture.schedule(level)), last)) * truth.coded
+    final = outputs(len(architecture.schedule(level)), last)
+    correction = networks.correction(final[..., : channels + bands]) * truth.coded
     error = join(coarse_error, decoded - truth.details) + correction
-    return Sampled(cost, error, parent, context, positional_nats)
+    return Sampled(cost, error, final, parent, context, positional_nats)
 
 
 def synthesise(architecture: Architecture, coefficients: Array, size: tuple[int, int]) -> Array:

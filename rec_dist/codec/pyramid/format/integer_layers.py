@@ -3,6 +3,7 @@
 Every step is integer arithmetic or one IEEE operation, so all processors get the same bits.
 """
 
+import copy
 from collections.abc import Mapping
 from functools import cache
 
@@ -16,7 +17,7 @@ from rec_dist.codec.pyramid.format.integer_network import (
 )
 from rec_dist.codec.pyramid.format.network import Architecture
 from rec_dist.native import passes
-from rec_dist.native.layers import ExactLayer, IntegerLayer
+from rec_dist.native.layers import ExactLayer, IntegerLayer, Links
 
 Arrays = Mapping[str, np.ndarray]
 SCALE = ".scale"
@@ -60,6 +61,13 @@ class IntegerLayers:
     def __init__(self, layers: Mapping[str, Layer], arrays: Arrays) -> None:
         self._layers, self._arrays = layers, arrays
         self._integer, self._exact = cache(self._pack_integer), cache(self._pack_exact)
+        self._links: Links = None
+
+    def linked(self, links: np.ndarray) -> "IntegerLayers":
+        """The same layers, for a batch of blocks."""
+        twin = copy.copy(self)
+        twin._links = links
+        return twin
 
     def _pack_integer(self, name: str) -> IntegerLayer:
         layer, scale, bias = self._layers[name], self._arrays[name + SCALE], self._arrays[f"{name}.bias"]
@@ -77,11 +85,11 @@ class IntegerLayers:
     def run(self, name: str, *sources: np.ndarray | None, skip: np.ndarray | None = None) -> np.ndarray:
         layer, present = self._layers[name], [source for source in sources if source is not None]
         if layer.result == "activations":
-            return self._integer(name).activations(present, skip)
-        return self._integer(name).values(present)[..., : layer.outputs]
+            return self._integer(name).activations(present, skip, self._links)
+        return self._integer(name).values(present, self._links)[..., : layer.outputs]
 
     def filter(self, name: str, *sources: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        return self._exact(name)([source for source in sources if source is not None])
+        return self._exact(name)([source for source in sources if source is not None], self._links)
 
     def squash(self, *values: np.ndarray) -> np.ndarray:
         return passes.squash(values)

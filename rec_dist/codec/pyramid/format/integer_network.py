@@ -47,13 +47,16 @@ class IntegerWidths(NamedTuple):
         return 0
 
 
+Windows = tuple[tuple[int, int, int], ...]
+"""The rows and columns of each source's window, and its channels."""
+
+
 class Layer(NamedTuple):
     """Its kernel is one matrix, whose rows run over sources, their rows and columns, and their channels."""
 
     result: Literal["activations", "outputs", "filters"]
     outputs: int
-    sources: tuple[tuple[int, int, int], ...]
-    """The rows and columns of each source's window, and its channels."""
+    sources: Windows
 
     @property
     def inputs(self) -> int:
@@ -76,6 +79,8 @@ _COARSE = IntegerWidths(80, 48, 32, 48, 32, 32, 5, (1, 0, 1, 0, 0, 1), _WAVEFRON
 @dataclass(frozen=True)
 class IntegerArchitecture(Architecture):
     generation: ClassVar[int] = 2
+    sees_finer: ClassVar[bool] = True
+    """Whether the encoder's layers see the next finer level."""
     fine: IntegerWidths = _FINE
     coarse: IntegerWidths = _COARSE
 
@@ -87,6 +92,18 @@ class IntegerArchitecture(Architecture):
 
     def filters(self, level: int, part: Pass) -> int:
         return min(PASS_FILTERS // part.size, _MOST_MIXED)
+
+    def guide_channels(self, level: int) -> int:
+        return self.guides * self.bands
+
+    def probes(self, level: int) -> dict[str, Windows]:
+        """The float filters that see the coarser image."""
+        side, channels = self.widths(level).side, self.channels * (self.axes if self.centred else 1)
+        guide = ((1, 1, self.guide_channels(level)),) if self.guides else ()
+        return {"probe": ((side if self.axes == 2 else 1, side, channels), *guide)}
+
+    def bind(self, level: int, layers: "Layers") -> "IntegerNetwork":
+        return IntegerNetwork(self, level, layers)
 
     def layers(self, level: int) -> dict[str, Layer]:
         return _layers(self, min(level, 1))
@@ -102,7 +119,7 @@ class IntegerArchitecture(Architecture):
 
 @lru_cache(maxsize=16)
 def _layers(architecture: IntegerArchitecture, level: int) -> dict[str, Layer]:
-    own, cell, bands = architecture.widths(level), 2**architecture.axes, architecture.bands
+    own, cell, bands = architecture.widths(level), 2**architecture.axes, architecture.at(level).bands
     features, bottleneck, hidden, view = own.features, own.bottleneck, own.hidden, own.view
     layers = {}
 
@@ -120,16 +137,23 @@ def _layers(architecture: IntegerArchitecture, level: int) -> dict[str, Layer]:
         add(f"{name}.near", bottleneck, near(bottleneck))
         add(f"{name}.out", features, bottleneck)
 
-    guide = architecture.guides * bands
-    coarse = architecture.channels * (architecture.axes if architecture.centred else 1)
-    add("probe", own.probes, near(coarse, own.side), guide, result="filters")
+    guide, probes = architecture.guide_channels(level), architecture.probes(level)
+    for name, windows in probes.items():
+        add(name, own.probes, *windows, result="filters")
     add("parent", cell * own.inherited, architecture.coarse.features)
-    add("stem", features, 2 * own.probes, own.inherited, _PLACE_CHANNELS, squashed_channels(guide))
+    add(
+        "stem",
+        features,
+        *[2 * own.probes] * len(probes),
+        own.inherited,
+        _PLACE_CHANNELS,
+        squashed_channels(guide),
+    )
     add_block("context")
     for index, outputs in enumerate(architecture.outputs(level)):
         known = near(max(part.stop for part in own.passes[:index]), own.side) if index else 0
         seen = near(squashed_channels(2 * own.passes[index - 1].size)) if index else 0
-        add(f"filter{index}", PASS_FILTERS, own.probes, known, result="filters")
+        add(f"filter{index}", PASS_FILTERS, *[own.probes] * len(probes), known, result="filters")
         add(f"absorb{index}.in", bottleneck, features, 2 * PASS_FILTERS, seen)
         add(f"absorb{index}.out", features, bottleneck)
         for block in range(own.blocks[index]):
@@ -137,7 +161,8 @@ def _layers(architecture: IntegerArchitecture, level: int) -> dict[str, Layer]:
         add(f"inr{index}.hidden", hidden, features)
         add(f"inr{index}.out", outputs, hidden, result="outputs")
 
-    add("view.in", view, features, near(squashed_channels(bands)), level and squashed_channels(cell * bands))
+    finer = squashed_channels(cell * bands) if level and architecture.sees_finer else 0
+    add("view.in", view, features, near(squashed_channels(bands)), finer)
     add("view.near", view, near(view))
     for index, part in enumerate(own.passes):
         add(f"aim{index}.in", view, view, hidden, squashed_channels(2 * part.size))
@@ -186,7 +211,7 @@ class IntegerNetwork:
         squares = self._layers.activations(fixed + change.reshape(-1, 1, 1, 1) * np.eye(_PLACE_CHANNELS)[3])
         return xp.tile(squares, (1, -(-height // 2), -(-width // 2), 1))[:, :height, :width]
 
-    def context(self, coarse: Array, parent: Array, guide: Array, gain: Gain) -> Context:
+    def _probe(self, coarse: Array, guide: Array, gain: Gain) -> list[tuple[Array, Array]]:
         layers, architecture = self._layers, self._architecture
         if not architecture.centred:
             image = coarse
@@ -194,15 +219,18 @@ class IntegerNetwork:
             image = layers.slopes(coarse, architecture.axes)
         else:  # The field's own edges are none of the picture's.
             image = layers.slopes(coarse / gain.field, architecture.axes) * gain.field
-        probes, squashed = layers.filter("probe", image, guide)
+        return [layers.filter("probe", image, guide)]
+
+    def context(self, coarse: Array, parent: Array, guide: Array, gain: Gain) -> Context:
+        probes, squashed = zip(*self._probe(coarse, guide, gain), strict=True)
+        (batch, height, width, _), axes = squashed[0].shape, self._architecture.axes
         if parent is None:
-            inherited = namespace(squashed).zeros((*coarse.shape[:3], self._widths.inherited), squashed.dtype)
+            shape = batch, height, width, self._widths.inherited
+            inherited = namespace(squashed[0]).zeros(shape, squashed[0].dtype)
         else:
-            inherited = unfold(self._run("parent", parent), architecture.axes)[
-                :, : coarse.shape[1], : coarse.shape[2]
-            ]
-        seen = None if guide is None else layers.squash(guide)
-        features = self._run("stem", squashed, inherited, self._place(gain.tilt, *coarse.shape[1:3]), seen)
+            inherited = unfold(self._run("parent", parent), axes)[:, :height, :width]
+        seen = None if guide is None else self._layers.squash(guide)
+        features = self._run("stem", *squashed, inherited, self._place(gain.tilt, height, width), seen)
         return Context(self._block("context", features), probes)
 
     def information(self, context: Context) -> None:
@@ -212,7 +240,7 @@ class IntegerNetwork:
         (features, probes), layers, passes = context, self._layers, self._widths.passes
         known = seen = None
         for index, blocks in enumerate(self._widths.blocks):
-            filters, squashed = layers.filter(f"filter{index}", probes, known)
+            filters, squashed = layers.filter(f"filter{index}", *probes, known)
             near = self._run(f"absorb{index}.in", features, squashed, seen)
             features = self._run(f"absorb{index}.out", near, skip=features)
             for block in range(blocks):
@@ -232,7 +260,7 @@ class IntegerNetwork:
 
     def propose(self, context: Context, details: Array, finer: Array) -> tuple[Array, Array]:
         axes, squash = self._architecture.axes, self._layers.squash
-        below = squash(fold(finer, axes)) if self._level else None
+        below = squash(fold(finer, axes)) if self._level and self._architecture.sees_finer else None
         view = self._run("view.in", context.features, squash(details), below)
         return None, self._run("view.near", view, skip=view)
 

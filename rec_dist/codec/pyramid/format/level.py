@@ -24,12 +24,21 @@ class Masks(NamedTuple):
     passes: list[Mask]
 
 
+def chroma_bands(spans: tuple[int, int]) -> np.ndarray:
+    """Which of the finest level's three bands a plane has whose samples each cover so many of luma."""
+    return np.array([spans[1] == 1, spans[0] == 1, spans == (1, 1)])
+
+
 @lru_cache(maxsize=32)
-def level_masks(architecture: Architecture, number: int, shape: tuple[int, int, int, int]) -> Masks:
-    """``shape`` is of the stack that the level rebuilds."""
+def level_masks(
+    architecture: Architecture, number: int, shape: tuple[int, int, int, int], spans: tuple[int, int] = (1, 1)
+) -> Masks:
+    """``shape`` is of the stack that the level rebuilds. ``spans`` leave out what subsampled chroma lacks."""
     batch, *size, channels = shape
     present = wavelet.present((size[0], size[1]), architecture.channels, architecture.axes)
     present[..., channels * architecture.bands // architecture.channels :] = False
+    if spans != (1, 1):
+        present[..., 3:] &= np.tile(chroma_bands(spans), architecture.channels - 1)
     height, width, _ = present.shape
     coarse = np.tile(np.arange(architecture.channels) < channels, (height, width, 1))
     own = [present[..., part.bands] & part.mask(height, width) for part in architecture.schedule(number)]
@@ -65,11 +74,8 @@ class Level:
     number: int
     coarse: np.ndarray
     masks: Masks
+    network: Network
     context: Context
-
-    @property
-    def network(self) -> Network:
-        return self.model.network(self.number)
 
     @property
     def patches(self) -> patches.Patches:
@@ -145,7 +151,11 @@ class Level:
 
         Given their truth it changes nothing, and tells by how much their squared error would fall.
         """
-        in_coarse, in_details = np.split(walked.last.outputs, [self.coarse.shape[3]], axis=-1)
+        channels, outputs = self.coarse.shape[3], walked.last.outputs
+        in_coarse, in_details = (
+            outputs[..., :channels],
+            outputs[..., channels : channels + walked.details.shape[3]],
+        )
         gain = self.masks.coarse.correct(in_coarse, self.coarse, truth[0] if truth else None)
         return gain + self.masks.details.correct(in_details, walked.details, truth[1] if truth else None)
 
@@ -158,9 +168,10 @@ def open_level(
     parent: np.ndarray | None,
     guide: np.ndarray | None,
     gain: Gain,
+    spans: tuple[int, int] = (1, 1),
 ) -> Level:
     """``shape`` is of the stack that the level rebuilds."""
     seen = coarse if model.exact else coarse.astype(model.dtype, copy=False)
     guide = None if guide is None else guide.astype(model.dtype, copy=False)
-    context = model.network(number).context(seen, parent, guide, gain)
-    return Level(model, number, coarse, level_masks(model.architecture, min(number, 1), shape), context)
+    own, masks = model.network(number), level_masks(model.architecture, min(number, 1), shape, spans)
+    return Level(model, number, coarse, masks, own, own.context(seen, parent, guide, gain))

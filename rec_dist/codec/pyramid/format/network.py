@@ -67,6 +67,10 @@ class Architecture:
     def bands(self) -> int:
         return self.channels * (2**self.axes - 1)
 
+    def at(self, level: int) -> "Architecture":
+        """With the channels and bands that this level has."""
+        return self
+
     def network(self, level: int) -> str:
         return "coarse" if level else "fine"
 
@@ -84,7 +88,7 @@ class Architecture:
     def outputs(self, level: int) -> list[int]:
         """The size of each head of the INR."""
         heads = [(2 + self.filters(level, part)) * part.size for part in self.schedule(level)]
-        return [*heads, self.channels + self.bands]
+        return [*heads, self.at(level).channels + self.at(level).bands]
 
     def shapes(self, level: int) -> dict[str, tuple[int, ...]]:
         """The shape of every array that is trained for ``level``."""

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -95,6 +95,14 @@ class End(Protocol):
         """Code the level, and correct it if that helps."""
 
 
+class Setting(NamedTuple):
+    """What a video tells both ends of a frame that it codes alone, so that its header need not."""
+
+    spans: tuple[int, int]
+    """The finest level has no details that chroma of these spans could not have."""
+    emphasis: Emphasis | None
+
+
 @dataclass(frozen=True)
 class Outline:
     """What both ends know of a plane before its levels."""
@@ -106,6 +114,7 @@ class Outline:
     guide: np.ndarray | None
     abuts: bool
     emphasis: Emphasis | None
+    spans: tuple[int, int] = (1, 1)
 
     @property
     def slices(self) -> int:
@@ -143,7 +152,8 @@ def descend(model: Model, end: End, outline: Outline, coarse: np.ndarray, stop: 
         else:
             gain, shape = outline.gain(number), (outline.slices, *sizes[number], channels)
             coarse = coarse if gain.field is None else coarse * gain.field
-            level = open_level(model, number, shape, coarse, parent, outline.guide_details(number), gain)
+            guide, spans = outline.guide_details(number), (1, 1) if number else outline.spans
+            level = open_level(model, number, shape, coarse, parent, guide, gain, spans)
             bands, _, parent = end.level(level)
             if gain.field is not None:
                 coarse, bands = coarse / gain.field, bands / gain.field
@@ -170,8 +180,8 @@ Watcher = Callable[[Level, Prediction], None]
 """Sees each vector of details."""
 
 
-class _Decoder:
-    def __init__(self, sections: SectionReader, blocks: latents.Blocks, watch: Watcher | None) -> None:
+class LevelDecoder:
+    def __init__(self, sections: SectionReader, blocks: latents.Blocks, watch: Watcher | None = None) -> None:
         self._sections, self._blocks, self._watch = sections, blocks, watch
 
     def _bins(self, level: int, log_scale: np.ndarray) -> np.ndarray:
@@ -218,6 +228,7 @@ def decode_plane(
     preview: int = 0,
     watch: Watcher | None = None,
     abuts: bool = False,
+    setting: Setting | None = None,
 ) -> np.ndarray:
     """The plane, or with ``preview`` the plane halved so many times."""
     model = load_model(prior)
@@ -227,14 +238,15 @@ def decode_plane(
         raise CorruptError(f"the prior has {architecture.channels} channels, too few for this item")
     finest = header.read_count()
     blocks = latents.Blocks.read(header) if finest < len(sizes) - 1 else latents.Blocks()
-    emphasised = takes_emphasis(architecture, shape) and header.read(1)
-    emphasis = Emphasis.read(header, tuple(shape)) if emphasised else None
-    outline = Outline(architecture, tuple(shape), finest, guide, abuts, emphasis)
+    if setting is None:
+        emphasised = takes_emphasis(architecture, shape) and header.read(1)
+        setting = Setting((1, 1), Emphasis.read(header, tuple(shape)) if emphasised else None)
+    outline = Outline(architecture, tuple(shape), finest, guide, abuts, setting.emphasis, setting.spans)
     coarse = coarsest.receive(header, (outline.slices * sizes[-1][0], sizes[-1][1], shape[-1]))
     # The coarsest levels share their sections, so all of them are read to keep later planes in step.
     stop = min(preview, LEVELS - 1, len(sizes) - 1)
     with own_threads(), np.errstate(over="ignore", invalid="ignore"):
-        decoder = _Decoder(sections, blocks, watch)
+        decoder = LevelDecoder(sections, blocks, watch)
         plane = descend(model, decoder, outline, coarse, stop)
     for _ in range(stop, preview):
         plane = wavelet.analyse(plane, architecture.transform, architecture.axes)[0]

@@ -14,10 +14,10 @@ from rec_dist.codec.pyramid.format.integer_network import (
     MOST_WEIGHT,
     PASS_FILTERS,
     IntegerArchitecture,
-    IntegerNetwork,
     IntegerWidths,
 )
 from rec_dist.codec.pyramid.format.network import Architecture, Network, Pass
+from rec_dist.codec.pyramid.format.residual_network import ResidualArchitecture
 from rec_dist.errors import CorruptError
 from rec_dist.native.layers import MOST_CHANNELS, MOST_SIDE
 from rec_dist.prior import Prior
@@ -64,8 +64,17 @@ class Model:
         if isinstance(architecture, FloatArchitecture):
             return [FloatNetwork(architecture, level, self.weights(level)) for level in levels]
         assert isinstance(architecture, IntegerArchitecture)
-        layers = [IntegerLayers(architecture.layers(level), self.weights(level)) for level in (0, 1)]
-        return [IntegerNetwork(architecture, level, layers[level > 0]) for level in levels]
+        return [architecture.bind(level, self._layers[level > 0]) for level in levels]
+
+    @cached_property
+    def _layers(self) -> list[IntegerLayers]:
+        assert isinstance(self.architecture, IntegerArchitecture)
+        return [IntegerLayers(self.architecture.layers(level), self.weights(level)) for level in (0, 1)]
+
+    def block_network(self, level: int, links: np.ndarray) -> Network:
+        """For a batch of blocks, as ``native.layers.Links`` describes them."""
+        assert isinstance(self.architecture, IntegerArchitecture)
+        return self.architecture.bind(level, self._layers[level > 0].linked(links))
 
     def weights(self, level: int) -> Mapping[str, np.ndarray]:
         return self._weights[level > 0]
@@ -128,7 +137,7 @@ def read_architecture(prior: Prior) -> Architecture:
     for name in ("fine", "coarse"):
         own = IntegerWidths(*described[name])
         described[name] = own._replace(blocks=tuple(own.blocks), passes=_passes(list(own.passes)))
-    return IntegerArchitecture(**described)
+    return (ResidualArchitecture if "blockwise" in described else IntegerArchitecture)(**described)
 
 
 def _integer_types(architecture: IntegerArchitecture, level: int) -> dict[str, tuple[tuple[int, ...], type]]:
@@ -159,7 +168,7 @@ def _check(architecture: Architecture, prior: Prior) -> None:
     if architecture.transform not in wavelet.TRANSFORMS or architecture.axes not in (1, 2):
         raise ValueError("an unknown transform")
     for level, arrays in enumerate(by_network(prior.arrays)):
-        covered, schedule = np.zeros((1, 2, architecture.bands), int), architecture.schedule(level)
+        covered, schedule = np.zeros((1, 2, architecture.at(level).bands), int), architecture.schedule(level)
         for part in schedule:
             covered[..., part.bands] += part.mask(1, 2)
         if (

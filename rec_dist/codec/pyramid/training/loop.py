@@ -11,6 +11,7 @@ from rec_dist.codec.pyramid.format.integer_layers import to_floats
 from rec_dist.codec.pyramid.format.integer_network import IntegerArchitecture
 from rec_dist.codec.pyramid.format.network import Architecture
 from rec_dist.codec.pyramid.format.prior import load_model
+from rec_dist.codec.pyramid.format.residual_network import ResidualArchitecture
 from rec_dist.codec.pyramid.training.objective import initial_weights
 from rec_dist.errors import InputError
 from rec_dist.native.threads import own_threads
@@ -43,6 +44,7 @@ def architecture_from(usual: Architecture, initial: Prior | None) -> Architectur
     own = load_model(initial).architecture if initial.preset == "pyramid" else None
     if (
         own is None
+        or isinstance(own, ResidualArchitecture)
         or (own.axes, own.transform) != (usual.axes, usual.transform)
         or own.channels < usual.channels
     ):

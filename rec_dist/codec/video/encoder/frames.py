@@ -1,144 +1,166 @@
-"""Encodes a video tile's frames one after another, each at whatever step it is given."""
+"""Encodes a video tile's stacks one after another, each at whatever step it is given."""
 
 import copy
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rec_dist.codec.common import exact
-from rec_dist.codec.common.bits import SectionWriter
-from rec_dist.codec.video.encoder.estimate import finest_worth_coding
+from rec_dist.codec.contract import Footage
+from rec_dist.codec.video.encoder.forecast import Forecast, forecast_steps
 from rec_dist.codec.video.encoder.lookahead import Lookahead
-from rec_dist.codec.video.encoder.references import SearchedPicture, find_motion
-from rec_dist.codec.video.format.frames import (
-    BOUND_SECTION,
-    GAINS_PER_OCTAVE,
-    MOST_GAIN,
-    SIDE_SECTION,
-    Scale,
-    Scales,
-    map_side,
-)
-from rec_dist.codec.video.format.motion import still_field
-from rec_dist.codec.video.format.order import Link, References, spread, to_frame
-from rec_dist.codec.video.format.side import SideWriter
-from rec_dist.records import EncodedTile, Signal, TileCode
-
-PlaneCoder = Callable[[SectionWriter, np.ndarray, np.ndarray | None, int, Link], np.ndarray]
-"""``(sections, plane, guide, finest level to code, its frame)`` to the plane as decoded."""
+from rec_dist.codec.video.encoder.shown import show
+from rec_dist.codec.video.encoder.writer import Wish, Writer
+from rec_dist.codec.video.format.cells import spread
+from rec_dist.codec.video.format.generation import BOUND_SECTION, Generation, Predicted
+from rec_dist.codec.video.format.order import Link, Order, Picture, References, links_of
+from rec_dist.codec.video.format.scales import GAINS_PER_OCTAVE, MOST_GAIN, Scale, map_side
+from rec_dist.codec.video.format.second import Second
+from rec_dist.records import EncodedTile, Signal
 
 _BYTES_TO_MAP_A_SQUARE = 2.0
 """A map costs a bit or two a square and saves a few per cent, so only large frames have one."""
-_SCALE_BITS = 4
 
 
 @dataclass(frozen=True)
-class Footage:
-    """What all attempts at a tile share. ``step`` is in peaks, and near the steps that will be tried."""
+class Tile:
+    """What is to be coded."""
 
-    samples: np.ndarray
     signal: Signal
+    footage: Footage
+    generation: Generation
+    new_writer: Callable[[], Writer]
+    order: Order
+    shown: range
+    """The frames that a decoder takes from this tile."""
+    given: Sequence[Picture] = ()
+    max_error: float | None = None
+    limits: tuple[float, float] = (2.0**-12, 2.0**7)
+    """The finest and the coarsest step."""
+    probes: Order = ()
+    """A few frames between its key frames, from which to learn what the errors of all will be."""
+    measured: bool = True
+    """Training has no use for errors."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What all attempts near one step share. It is in peaks."""
+
+    tile: Tile
     lookahead: Lookahead
     step: float
-    code_plane: PlaneCoder
-    max_error: float | None = None
 
     @cached_property
-    def nudges(self) -> dict[int, np.ndarray]:
-        return self.lookahead.nudges(self.step)
+    def fineness(self) -> Mapping[int, np.ndarray]:
+        return self.lookahead.fineness(self.step)
+
+    @cached_property
+    def nudges(self) -> Mapping[int, np.ndarray]:
+        return self.lookahead.nudges(
+            self.step, {link.frame for link in links_of([*self.tile.order, *self.tile.probes])}
+        )
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        means = {frame: float(own.mean()) for frame, own in self.fineness.items()}
+        return Forecast(self.lookahead, means, forecast_steps(*self.tile.limits), self.tile.signal)
 
 
 class FrameEncoder:
-    """One attempt. ``sizes`` and ``errors`` hold each coded frame's bytes and squared error."""
+    """One attempt."""
 
-    def __init__(self, footage: Footage, step: float) -> None:
-        self._footage, self._order = footage, footage.lookahead.order
-        self._sections, self._side = SectionWriter(), SideWriter()
-        self._references, self._scales = (
-            References[SearchedPicture](self._order),
-            Scales(*footage.signal.shape[1:3]),
-        )
-        self._square = map_side(*footage.signal.shape[1:3])
-        self._fineness = footage.lookahead.fineness(step)
-        self._expected_sizes = footage.lookahead.forecast(step)[0]
-        self.sizes: list[float] = []
-        self.errors: list[float] = []
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self._tile, self.writer = plan, plan.tile, plan.tile.new_writer()
+        self._references = References(plan.tile.order, plan.tile.given)
+        self.steps: list[float] = []
+        """Of each stack so far."""
+        self.errors: dict[int, float] = {}
+        """The squared error of each frame so far, in RGB."""
         self._max_error = 0.0
+        self._keys: list[Picture] = []
+        for picture in plan.tile.given:
+            self._measure(picture)
 
     def copy(self) -> "FrameEncoder":
         """An encoder that goes on from here by itself."""
         twin = copy.copy(self)
-        for name in ("_sections", "_side", "_references", "sizes", "errors"):
+        for name in ("writer", "_references", "steps", "errors", "_keys"):
             setattr(twin, name, getattr(self, name).copy())
-        twin._scales = copy.deepcopy(self._scales)
+        return twin
+
+    def branch(self, order: Order) -> "FrameEncoder":
+        """One that goes on from the key frames so far, with other frames than the tile's."""
+        twin = self.copy()
+        twin._tile, twin._references, twin.steps = (
+            replace(self._tile, order=order),
+            References(order, self._keys),
+            [],
+        )
         return twin
 
     @property
-    def size(self) -> int:
-        return self._sections.size + TileCode({SIDE_SECTION: self._side.data()}).size - TileCode().size
+    def done(self) -> bool:
+        return len(self.steps) == len(self._tile.order)
+
+    @property
+    def squared_error(self) -> float:
+        return sum(error for frame, error in self.errors.items() if frame in self._tile.shown)
 
     def result(self) -> EncodedTile:
-        code = TileCode(
-            dict(sorted({**self._sections.code().sections, SIDE_SECTION: self._side.data()}.items()))
-        )
-        return EncodedTile(code, sum(self.errors), self._max_error, self._footage.samples.size)
+        samples = len(self._tile.shown) * int(np.prod(self._tile.signal.shape[1:]))
+        return EncodedTile(self.writer.code(), self.squared_error, self._max_error, samples)
 
     def encode_next(self, step: float) -> None:
-        """Code the next frame in order. ``step`` is the tile's, which the frame's weight makes finer."""
-        footage, link, size_before = self._footage, self._order[len(self.sizes)], self.size
-        fineness, alone = self._fineness[link.frame], footage.lookahead.is_alone(link.frame)
-        target = footage.lookahead.original(link.frame)
-        if link.frame in footage.nudges:
-            target += footage.nudges[link.frame] * np.float64(footage.step)
-        field = None
-        guides: tuple[np.ndarray, ...] = ()
-        if link.references:
-            self._side.symbol("alone", 1, alone)
-        if not alone:
-            cells = still_field(*target.shape[1:]).shape[:2]
-            steps = step * 2 ** -spread(fineness, cells, self._square)
-            leaves, field = find_motion(
-                self._references, SearchedPicture(link, target), self._side.prices(link.distance), steps, 1
+        """Code the next stack. ``step`` is the tile's, which each frame's weight makes finer."""
+        wishes = [self._predict(link, step) for link in self._tile.order[len(self.steps)]]
+        for wish, residual in zip(wishes, self.writer.residuals(wishes), strict=True):
+            link, field, planes, _ = wish.predicted
+            self._references.add(
+                picture := Picture(link, planes if residual is None else planes + residual, field)
             )
-            self._side.motion(leaves, cells, link.distance)
-            guides = self._references.predict(link, field)
-        planes = guides[0] if guides else np.zeros_like(target)
-        planes = planes + self._residual(link, target - planes, guides, self._scale(link, alone, step))
-        self._references.add(SearchedPicture(link, planes, field))
+            self._keys += [picture] * bool(self._tile.probes and link.mirror > 0)
+            self._measure(picture)
+        self.steps.append(step)
 
-        samples, decoded = footage.samples[link.frame], to_frame(planes, footage.signal)
-        if footage.max_error is not None:
-            decoded = exact.write_bound(
-                self._sections[BOUND_SECTION], samples, decoded, footage.signal, footage.max_error
+    def _predict(self, link: Link, step: float) -> Wish:
+        plan, signal = self.plan, self._tile.signal
+        target, seen = (
+            self._tile.generation.to_picture(self._tile.footage[link.frame]),
+            plan.lookahead.glimpses[link.frame],
+        )
+        if link.frame in plan.nudges:
+            target += plan.nudges[link.frame].astype(target.dtype) * target.dtype.type(plan.step)
+        if link.references:
+            self.writer.side.symbol("alone", 1, seen.field is None)
+        if seen.field is None:
+            predicted = Predicted.alone(link, signal.raster.size)
+        else:
+            steps = step * 2 ** -spread(
+                plan.fineness[link.frame], plan.lookahead.cells, map_side(*signal.shape[1:3])
             )
-        error = exact.errors(samples, decoded)
-        self.errors.append(float(np.vdot(error, error)))
-        self.sizes.append(self.size - (size_before if self.sizes else 0))
-        self._max_error = max(self._max_error, float(error.max()), float(-error.min()))
+            predicted = self.writer.motion(
+                link, self._references.pair(link), target, steps, seen.field[..., 1:]
+            )
+        return Wish(predicted, self._scale(link, seen.field is None, step), target)
 
     def _scale(self, link: Link, alone: bool, step: float) -> Scale:
-        fineness = self._fineness[link.frame]
-        rung = self._scales.nearest_rung(link, alone, step * 2 ** -fineness.mean())
+        fineness = self.plan.fineness[link.frame]
+        rung = self.writer.scales.nearest_rung(link, alone, step * 2 ** -fineness.mean())
         gains = np.rint((fineness - fineness.mean()) * GAINS_PER_OCTAVE).clip(-MOST_GAIN, MOST_GAIN)
-        affordable = self._expected_sizes[link.frame] > _BYTES_TO_MAP_A_SQUARE * gains.size
+        affordable = (
+            self.plan.forecast.at(self.plan.forecast.sizes[link.frame], step)
+            > _BYTES_TO_MAP_A_SQUARE * gains.size
+        )
         return Scale(rung, gains.astype(np.int64) if affordable and fineness.std() > 0.25 else None)
 
-    def _residual(
-        self, link: Link, residual: np.ndarray, guides: tuple[np.ndarray, ...], scale: Scale
-    ) -> np.ndarray | float:
-        """Code the residual if that is worth its bits, and return it as decoded."""
-        plane, trial = scale.to_plane(residual), self._sections.copy()
-        finest, decoded = finest_worth_coding(plane) if guides else 0, None
-        if finest is not None:
-            guide = scale.to_plane(*guides) if guides else None
-            decoded = self._footage.code_plane(trial, plane, guide, finest, link)
-            gain_bits = (2 * np.vdot(plane, decoded) - np.vdot(decoded, decoded)) / (2 * np.log(2))
-            decoded = decoded if gain_bits > trial.bits - self._sections.bits + _SCALE_BITS else None
-        self._side.symbol("coded", link.distance, decoded is not None)
-        if decoded is None:
-            return 0.0
-        self._sections = trial
-        self._scales.write(self._side, link, not guides, scale)
-        return scale.from_plane(decoded)
+    def _measure(self, picture: Picture) -> None:
+        tile, frame = self._tile, picture.link.frame
+        if not tile.measured:
+            return
+        bound = tile.max_error if frame in tile.shown else None
+        decoded = tile.generation.to_samples(picture.planes)
+        stream, ranged = self.writer.sections[BOUND_SECTION], isinstance(tile.generation, Second)
+        self.errors[frame], largest = show(stream, tile.footage, tile.signal, frame, decoded, bound, ranged)
+        self._max_error = max(self._max_error, largest * (frame in tile.shown))

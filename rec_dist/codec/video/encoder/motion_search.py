@@ -4,16 +4,22 @@ Only the encoder runs this, so it is free to be approximate.
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from rec_dist.codec.video.format.motion import CELL, TAPS
-from rec_dist.codec.video.format.motion_tree import LEAF_SIZE, Prices
+from rec_dist.codec.video.format.cells import CELL
+from rec_dist.codec.video.format.first_motion import TAPS
+from rec_dist.codec.video.format.generation import Pair
+from rec_dist.codec.video.format.motion import LEAF_SIZE, SYMBOLS, TREE_ROWS, Grammar
+from rec_dist.codec.video.format.order import Link
 from rec_dist.native import library
+from rec_dist.yuv import Raster
 
 _BRIGHTEST = 2047
 """The search compares brightness as integers of at most this magnitude."""
 _MARGIN = 16
+_SATURATION = 32.0
 _FIRST_REACH = 6
 """In pixels of the coarsest plane. Each finer one looks one pixel round its start."""
 
@@ -29,7 +35,7 @@ class Brightness:
     def phases(self) -> np.ndarray:
         """``int16[16, height, width]`` with a margin: the plane at each quarter-pixel offset."""
         plane = np.pad(self.plane, _MARGIN, mode="edge").astype(np.float32)
-        phases, lines = np.zeros((16, *plane.shape), np.int16), np.empty_like(plane[:2])
+        phases, lines = np.empty((16, *plane.shape), np.int16), np.empty_like(plane[:2])
         library.call("interpolate", plane, *plane.shape, TAPS, lines, phases)
         return phases
 
@@ -49,43 +55,81 @@ def _whole_cells(plane: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.pad(plane, [(0, -length % CELL) for length in plane.shape], mode="edge"))
 
 
-def search_motion(
-    target: Brightness,
-    references: tuple[Brightness, Brightness],
-    inherited: np.ndarray,
-    mirror: int,
-    prices: Prices,
-    tolerance: np.ndarray,
-    saturation: float,
-    smallest: int = 1,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The leaves ``[count, LEAF_SIZE]`` in coding order, and their field.
+class Scene(NamedTuple):
+    """A frame and its two references."""
 
-    A cell with squared error ``e`` is charged ``saturation * ln(1 + e / (tolerance * saturation))`` bits:
-    small errors stay as distortion, and large ones are coded at a logarithmic price.
-    ``tolerance[rows, columns]`` is the squared error of brightness that is worth one bit. No leaf has a side
-    below ``smallest`` cells.
+    target: Brightness
+    first: Brightness
+    second: Brightness
+    mirror: int
+    inherited: np.ndarray
+
+    def tracked(self, quarter: int) -> np.ndarray:
+        """Rough vectors of each cell into both references."""
+        hints = np.concatenate([_track(self.target, own) for own in (self.first, self.second)], axis=-1)
+        rows, columns, _ = self.inherited.shape
+        return quarter * hints.repeat(2, 0).repeat(2, 1)[:rows, :columns]
+
+
+class Thoroughness(NamedTuple):
+    """``native/kernels/motion_search.cpp`` says what each does."""
+
+    first_stride: int
+    smallest: int
+    sampled: int
+    worth_changing: float
+    worth_splitting: float
+
+
+THOROUGH, ROUGH = Thoroughness(4, 1, 12, 10, 20), Thoroughness(4, 2, 8, 10, 20)
+
+
+class Found(NamedTuple):
+    leaves: np.ndarray
+    """``[count, LEAF_SIZE]``, in coding order."""
+    bits: float
+    """Their own, and what their errors are charged."""
+
+
+def search_motion(
+    scene: Scene,
+    grammar: Grammar,
+    prices: np.ndarray,
+    steps: np.ndarray,
+    hints: np.ndarray,
+    thoroughness: Thoroughness,
+) -> Found:
+    """The best tree for cells that will be coded at ``steps``.
+
+    A cell with squared error ``e`` is charged ``s ln(1 + e / (t s))`` bits, where ``t`` is the error that is
+    worth a bit and ``s`` the saturation: small errors stay as distortion, and large ones are coded at a
+    logarithmic price.
     """
-    hints = np.concatenate([_track(target, reference) for reference in references], axis=-1)
-    precision = 1 / np.maximum(tolerance * saturation * _BRIGHTEST**2, 1)
-    first, second = (reference.phases for reference in references)
-    field, inherited = np.zeros(inherited.shape, np.int32), np.ascontiguousarray(inherited, np.int32)
-    rows, columns = len(field), len(field[0])
-    if {own.plane.shape for own in (target, *references)} != {(rows * CELL, columns * CELL)}:
+    field = np.zeros_like(scene.inherited)
+    rows, columns, _ = field.shape
+    if {own.plane.shape for own in scene[:3]} != {(rows * CELL, columns * CELL)}:  # type: ignore[attr-defined]
         raise ValueError("a field and its pictures differ in size")
+    precision = 1 / np.maximum(2 * np.log(2) * steps**2 * _SATURATION * _BRIGHTEST**2, 1)
     leaves = np.zeros((rows * columns, LEAF_SIZE), np.int64)
     search = library.record(
-        *(field, inherited, rows, columns, mirror),
-        *(
-            target.plane,
-            first,
-            second,
-            _MARGIN,
-            precision.astype(np.float64, order="C").reshape(rows, columns),
-        ),
-        *(*prices, hints, hints.shape[1], smallest, leaves, float(saturation)),
+        *grammar.fields(field, scene.inherited, scene.mirror),
+        *(scene.target.plane, scene.first.phases, scene.second.phases, _MARGIN),
+        np.ascontiguousarray(precision, np.float32).reshape(rows, columns),
+        np.ascontiguousarray(prices, np.float64).reshape(TREE_ROWS["magnitude"].stop, SYMBOLS),
+        np.ascontiguousarray(hints, np.int32).reshape(rows, columns, 4),
+        *(leaves, _SATURATION, *thoroughness[:3], *map(float, thoroughness[3:])),
     )
-    return leaves[: library.call("search_trees", search)], field
+    count = library.call("search_trees", search, bits := np.zeros(1))
+    return Found(leaves[:count], float(bits[0]))
+
+
+def scene_of(target: np.ndarray, pair: Pair, link: Link, inherited: np.ndarray, raster: Raster) -> Scene:
+    def brightness(picture: np.ndarray) -> Brightness:
+        return Brightness(raster.planes(picture)[0])
+
+    first = brightness(pair[0].planes)
+    second = first if pair[0] is pair[1] else brightness(pair[1].planes)
+    return Scene(brightness(target), first, second, link.mirror, inherited)
 
 
 def _track(target: Brightness, reference: Brightness) -> np.ndarray:

@@ -1,62 +1,68 @@
-"""Bring a video tile to a size or a squared error.
+"""Bring a video tile to a size or a squared error, in one pass and a little.
 
-A forecast gives the step. For a size, each coded frame corrects the forecast, and so the step of those still
-to come. The last few frames are coded again until the total lands. If it cannot, the tile is done again, with
-what each frame really took as the forecast.
+A forecast gives the step. The key frames, which are few and settle most of the quality, are coded again until
+the others can make up the difference. A spine ends there. Each further stack corrects the forecast, and so
+the step of those still to come, and the last are coded again if the total does not land.
 """
 
+import math
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
-from rec_dist.codec.video.encoder.frames import Footage, FrameEncoder
+from rec_dist.codec.video.encoder.frames import FrameEncoder
+from rec_dist.codec.video.encoder.pilot import GROUP_BYTES, Pilot
+from rec_dist.codec.video.format.order import links_of
 from rec_dist.errors import TargetError
 
-_REACHES = (1.4, 1.2, 1.08)
-"""In each attempt, by what factor a frame's step may leave the tile's. Later attempts do not steer.
-
-Nor do attempts at an error: later frames inherit most of theirs, whatever their own step.
-"""
-_MOST_ATTEMPTS = 12
-_TAIL_SHARE, _TAIL_REACH, _TAIL_TRIES = 8, 3.0, 5
-_ERROR_DAMPING = 0.2
-"""Real errors rise faster with the step than forecast ones, so a first correction goes this much too far."""
-_TRUST = 0.05
-"""The forecast counts as much as this share of the tile, really coded."""
+_FAR_OFF, _EASY_REACH, _REACH, _TAIL_REACH = 1.1, 1.35, 1.6, 2.5
+"""Factors on the step: that make the key frames worth coding again; that cost the other frames little; and
+that a stack may take while it is steered, and to land."""
+_SLACK = 0.35
+_KEY_TRIES, _SAFE_KEY_TRIES = 3, 9
+_SPARE_WORK, _CHEAP_SAMPLES = 0.5, 3_000_000
+"""So much of a tile, or in any case so many samples, may be coded again once it is within its limit."""
+_MOST_TRIES, _PATIENCE = 16, 3
 
 
 @dataclass(frozen=True)
 class Limit:
-    """At most ``limit`` bytes or squared error, with a step between ``finest`` and ``coarsest`` peaks."""
+    """At most ``limit`` bytes or squared error."""
 
     by_size: bool
     limit: float
-    finest: float
-    coarsest: float
+    slack: float = 1.0
+    """See ``Goal``."""
 
     @property
     def least(self) -> float:
-        """Within 1% of a size, and 0.2 dB of a quality. The side information grows four bytes at a time."""
-        return min(0.99 * self.limit, self.limit - 3) if self.by_size else 0.957 * self.limit
+        """Within 1% of a size, and 0.2 dB of a quality."""
+        return (
+            min(0.99**self.slack * self.limit, self.limit - 3)
+            if self.by_size
+            else 0.957**self.slack * self.limit
+        )
 
     @property
     def aim(self) -> float:
         return (self.least + self.limit) / 2
 
-    def amounts(self, encoder: FrameEncoder) -> np.ndarray:
-        return np.array(encoder.sizes if self.by_size else encoder.errors, float)
-
     def total(self, encoder: FrameEncoder) -> float:
-        return float(self.amounts(encoder).sum())
+        return encoder.writer.size if self.by_size else encoder.squared_error
+
+    def holds(self, encoder: FrameEncoder) -> bool:
+        return self.total(encoder) <= self.limit
 
     def lands(self, encoder: FrameEncoder) -> bool:
         """A tile with no error left has no use for more bytes."""
-        total = self.total(encoder)
-        return total <= self.limit and (total >= self.least or (self.by_size and not any(encoder.errors)))
+        return self.holds(encoder) and (
+            self.total(encoder) >= self.least or (self.by_size and not encoder.squared_error)
+        )
 
-    def best(self, encoders: list[FrameEncoder]) -> FrameEncoder:
+    def better(self, *encoders: FrameEncoder) -> FrameEncoder:
         """Of those within the limit the best, or else the nearest."""
-        within = [encoder for encoder in encoders if self.total(encoder) <= self.limit]
+        within = list(filter(self.holds, encoders))
         return (
             min(within, key=replace(self, by_size=not self.by_size).total)
             if within
@@ -64,134 +70,132 @@ class Limit:
         )
 
 
-class _Forecast:
-    """Each frame's size or error, in coding order, at any step."""
+class _Flight:
+    """One tile on its way. ``states`` has the encoder before each stack so far, and after the last."""
 
-    def __init__(self, footage: Footage, target: Limit) -> None:
-        steps, sizes, errors = footage.lookahead.curves(target.finest, target.coarsest)
-        self._target, self._log_steps = target, np.log(steps)
-        self._amounts = (sizes if target.by_size else errors * footage.signal.peak**2) + 1e-200
+    def __init__(self, pilot: Pilot, target: Limit) -> None:
+        self.pilot, self._tile, self._target = pilot, pilot.plan.tile, target
+        self.states, self.step = [FrameEncoder(pilot.plan)], pilot.plan.step
+        for _ in range(
+            0 if self._tile.given else 2
+        ):  # A group starts from the step that its spine has found.
+            self.restart(self.pilot.step(self.states[0], target.aim))
 
-    def at(self, place: int, step: float) -> float:
-        return float(np.exp(np.interp(np.log(step), self._log_steps, np.log(self._amounts[:, place]))))
+    def restart(self, step: float) -> None:
+        self.pilot, self.step = self.pilot.near(step), step
+        del self.states[1:]
+        self.states[0].plan = self.pilot.plan
 
-    def step_for(self, wanted: float, first: int = 0) -> float:
-        """At which the frames from ``first`` on come to ``wanted``."""
-        order = slice(None, None, -1 if self._target.by_size else 1)
-        totals = np.maximum.accumulate(np.log(self._amounts[order, first:].sum(axis=1)))
-        totals += 1e-9 * np.arange(len(totals))
-        return float(np.exp(np.interp(np.log(max(wanted, 1e-300)), totals, self._log_steps[order])))
+    def advance(self, aim: float, reach: float) -> None:
+        """Code one more stack."""
+        before = self.states[-1]
+        # A stack that changes the total little would have to go far out of its way to hit the very middle.
+        slack = _SLACK * (self._target.limit - self._target.least) * (reach < _TAIL_REACH)
+        low, high = sorted(self.pilot.step(before, aim + side) for side in (-slack, slack))
+        step = np.clip(np.clip(self.step, low, high), self.step / reach, self.step * reach)
+        self.states.append(after := before.copy())
+        after.encode_next(float(np.clip(step, *self._tile.limits)))
+        self.pilot.learn(self._tile.order[len(before.steps)], before, after)
 
-    def learn(self, amounts: np.ndarray, steps: list[float]) -> None:
-        """Scale each frame's curve to what it took. Small frames are erratic, so they lean on the rest."""
-        expected = np.array([self.at(place, step) for place, step in enumerate(steps)])
-        slack = 0.2 * expected.mean()
-        ratios = (amounts + slack * amounts.sum() / expected.sum()) / (expected + slack)
-        # The level is set again afterwards, so that the total is exactly that of the attempt.
-        ratios = np.maximum(ratios, 1e-3)
-        self._amounts *= ratios * max(amounts.sum() / (ratios @ expected), 0.1)
+    def _is_near(self, step: float) -> bool:
+        return 1 / _FAR_OFF < step / self.step < _FAR_OFF
+
+    def _probe(self) -> None:
+        """Code a few frames between the key frames, only to learn their errors."""
+        encoder = self.states[-1].branch(self._tile.probes)
+        for stack in self._tile.probes:
+            before = encoder.copy()
+            encoder.encode_next(self.step)
+            self.pilot.learn(stack, before, encoder)
+
+    def settle_keys(self) -> None:
+        target, keys = self._target, len(list(takewhile(lambda stack: stack[0].mirror > 0, self._tile.order)))
+        for tries in range(_SAFE_KEY_TRIES if keys else 0):
+            self.advance(target.aim, 1)
+            if (
+                target.by_size
+                and not tries
+                and not self._is_near(step := self.pilot.step(self.states[0], target.aim))
+            ):
+                self.restart(step)
+            while len(self.states) <= keys:
+                self.advance(target.aim, 1)
+            if not target.by_size and tries < _KEY_TRIES:
+                self._probe()
+            totals, forecast = self.pilot.totals(self.states[-1]), self.pilot.plan.forecast
+            low = min(forecast.at(totals, self.step * reach) for reach in (1 / _EASY_REACH, _EASY_REACH))
+            is_late = tries + 1 >= _KEY_TRIES
+            # Too many bytes in the key frames cost the others little, as long as those have room at all.
+            is_safe = low <= 0.995 * target.limit or (
+                target.by_size
+                and is_late
+                and self.states[-1].writer.size <= 0.9 * target.limit - GROUP_BYTES * self.pilot.groups
+            )
+            step = self.pilot.step(
+                self.states[0], target.aim * (1 - 0.02 * (2 ** max(tries - _KEY_TRIES, 0) - 1))
+            )
+            if (
+                (is_safe and (is_late or self._is_near(step)))
+                or tries + 1 == _SAFE_KEY_TRIES
+                or step == self.step
+            ):
+                return
+            self.restart(step)
+
+    def go_back(self, aim: float, further: int) -> None:
+        """To the last state from which a moderate change of step should reach ``aim``, or ``further``."""
+        place, reach = len(self.states) - 2, (_REACH + _TAIL_REACH) / 2
+        while place > 0 and not 1 / reach < self.pilot.step(self.states[place], aim) / self.step < reach:
+            place -= 1
+        if place > further:
+            del self.states[place - further + 1 :]
+        else:
+            self.restart(self.pilot.step(self.states[0], aim))
+
+    def finish(self, aim: float, reach: float) -> FrameEncoder:
+        while not self.states[-1].done:
+            self.advance(aim, reach)
+        return self.states[-1]
 
 
-def _between(points: list[tuple[float, float]], wanted: float) -> float | None:
-    """The step at which ``(step, total)`` points on both sides of ``wanted`` suggest that it lies."""
-    under, over = ([point for point in points if (point[1] > wanted) == side] for side in (False, True))
-    if not under or not over:
-        return None
-    (one, low), (other, high) = under[-1], over[-1]
-    return float(one * (other / one) ** np.clip((wanted - low) / (high - low), 0.1, 0.9))
-
-
-def _attempt(
-    footage: Footage, target: Limit, forecast: _Forecast, step: float, reach: float
-) -> tuple[FrameEncoder, float]:
-    """The best landing, and the total before any frame was coded again. Teaches ``forecast``."""
-    count = len(footage.samples)
-    head = FrameEncoder(footage, step)
-    trusted = _TRUST * sum(forecast.at(place, step) for place in range(count))
-    steps: list[float] = []
-
-    def steered() -> float:
-        spent, expected = target.total(head), sum(forecast.at(place, own) for place, own in enumerate(steps))
-        wanted = (target.aim - spent) * (expected + trusted) / (spent + trusted)
-        return (
-            float(np.clip(forecast.step_for(wanted, len(steps)), step / reach, step * reach))
-            if steps
-            else step
+def encode_to_target(pilot: Pilot, target: Limit) -> FrameEncoder:
+    flight, tile = _Flight(pilot, target), pilot.plan.tile
+    flight.settle_keys()
+    best, frames = flight.finish(target.aim, _REACH), len(links_of(tile.order))
+    if pilot.groups:
+        return best
+    spare, random = (
+        max(_SPARE_WORK * frames, _CHEAP_SAMPLES / tile.signal.raster.size),
+        np.random.default_rng(0),
+    )
+    for tries in range(_MOST_TRIES if frames else 0):
+        if target.lands(best):
+            break
+        # The total of a few stacks is partly a matter of chance, so no two tries aim alike.
+        aim, is_over = (
+            target.aim + (target.limit - target.least) * random.uniform(-0.3, 0.3),
+            not target.holds(best),
         )
-
-    def finish(tail_step: float) -> FrameEncoder:
-        encoder = head.copy()
-        while len(encoder.sizes) < count:
-            encoder.encode_next(tail_step)
-        return encoder
-
-    while len(steps) < count - max(count // _TAIL_SHARE, count > 1):
-        steps.append(steered())
-        head.encode_next(steps[-1])
-    tail_step = steered()
-    best = latest = finish(tail_step)
-    forecast.learn(target.amounts(best), steps + [tail_step] * (count - len(steps)))
-    points = [(tail_step, target.total(best))]
-    # A few frames should not make up for more than a few per cent: the bits would be badly spent.
-    while (
-        len(steps) < count
-        and not target.lands(latest)
-        and len(points) < _TAIL_TRIES
-        and abs(points[0][1] - target.aim) < 0.07 * target.aim
-    ):
-        room, taken = target.aim - target.total(head), target.total(latest) - target.total(head)
-        if room <= 0:
+        aim *= 1 - is_over * 0.005 * (2 ** np.clip(tries - _PATIENCE, 0, 7) - 1)
+        if last_resort := is_over and tries == _MOST_TRIES - 1:
+            flight.restart(tile.limits[target.by_size])
+        else:
+            flight.go_back(aim, tries // _PATIENCE)
+        spare -= len(links_of(tile.order[len(flight.states) - 1 :]))
+        if spare < 0 and not is_over:
             break
-        # Overshoot a little, so that the miss is soon bracketed.
-        change = ((taken + 1) / (room + 1)) ** 1.3
-        guess = _between(points, target.aim) or tail_step * (change if target.by_size else 1 / change)
-        guess = float(
-            np.clip(guess, max(step / _TAIL_REACH, target.finest), min(step * _TAIL_REACH, target.coarsest))
-        )
-        if guess == tail_step:
+        latest = flight.finish(aim, 1 if last_resort else _TAIL_REACH)
+        best = latest if target.lands(latest) else target.better(best, latest)
+        if set(latest.steps) == {tile.limits[target.by_size != target.holds(best)]}:
             break
-        tail_step, latest = guess, finish(guess)
-        points.append((tail_step, target.total(latest)))
-        best = latest if target.lands(latest) else target.best([best, latest])
-    return best, points[0][1]
-
-
-def encode_to_target(footage: Footage, target: Limit) -> FrameEncoder:
-    forecast, attempts = _Forecast(footage, target), []
-    unsteered: list[tuple[float, float]] = []
-    misses = 0
-    for number in range(_MOST_ATTEMPTS):
-        # While every attempt is over the limit, each aims further under it.
-        caution = 1.0 if misses < len(_REACHES) else 1 - 0.01 * 2 ** min(misses - len(_REACHES), 6)
-        step = _between(unsteered, target.aim) or forecast.step_for(target.aim * caution)
-        if number == 1 and not target.by_size:
-            step *= np.clip(unsteered[0][0] / step, 0.5, 2) ** _ERROR_DAMPING
-        if misses == _MOST_ATTEMPTS - 1:
-            step = target.coarsest if target.by_size else target.finest
-        if not 1 / 1.5 < step / footage.step < 1.5 or not number:
-            footage = replace(footage, step=step)
-        reach = _REACHES[number] if target.by_size and number < len(_REACHES) else 1.0
-        encoder, total = _attempt(footage, target, forecast, step, reach)
-        if target.lands(encoder):
-            return encoder
-        attempts.append(encoder)
-        if reach < 1.1 or len(footage.samples) < 3:
-            unsteered.append((step, total))
-        over = target.total(encoder) > target.limit
-        misses = misses + 1 if over and misses == number else 0
-        at_end = step >= 0.999 * target.coarsest if over == target.by_size else step <= 1.001 * target.finest
-        # The total of a small tile is a matter of chance, and trying again costs little.
-        patience = len(_REACHES) + (1 if footage.samples.size > 3_000_000 else 5)
-        if at_end or (not misses and number + 1 >= patience):
-            break
-    best = target.best(attempts)
-    if target.total(best) <= target.limit:
+    if target.holds(best):
         return best
     if target.by_size:
+        least = best.writer.size
         raise TargetError(
-            f"the target leaves a tile {int(target.limit):,} bytes, and it needs at least {best.size:,}"
+            f"the target leaves a tile {int(target.limit):,} bytes, and it needs at least {least:,}"
         )
-    reached = 10 * np.log10(footage.samples.size * footage.signal.peak**2 / target.total(best))
+    reached = 10 * np.log10(math.prod(tile.signal.shape) * tile.signal.peak**2 / target.total(best))
     raise TargetError(
         f"the most that can be reached is a PSNR of {reached:.1f} dB; --max-error 0 is lossless"
     )

@@ -1,36 +1,61 @@
-"""Predict a frame from two others by overlapped block motion compensation.
+"""Motion fields, and the quadtrees that describe them. ``native/kernels/motion.h`` paints the leaves.
 
-A motion *field* is ``int32[rows, columns, 5]``. For each cell of 8×8 pixels it holds which references are
-used, then ``(y, x)`` into the first and into the second, in quarter pixels. Pictures are
-``float64[channels, height, width]``. Prediction takes no decision that depends on a pixel's value, so
-pictures that differ by rounding give predictions that differ by rounding.
+A *field* is ``int32[rows, columns, 5]``. For each cell it holds which references are used, then ``(y, x)``
+into the first and into the second.
+
+A *leaf* is ``int64[9]``: row, column and side in cells, candidate, kind of change, and ``(y, x)`` added to
+the first and to the second vector. A candidate is the motion of a neighbour, stillness, or the *inherited*
+field that the references' own motion suggests. From the second generation it may also be that field plus what
+a neighbour added to it.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from rec_dist.codec.video.format.cells import CELL
+from rec_dist.codec.video.format.order import Link, Picture
 from rec_dist.native import library
-from rec_dist.native.threads import spread
 
-CELL = 8
-ROOT_CELLS = 8
-"""The side of the largest block, in cells."""
 BOTH, FIRST, SECOND = 0, 1, 2
 
-TAPS = (
-    np.array(
-        [
-            [0, 0, 0, 64, 0, 0, 0, 0],
-            [-1, 4, -10, 58, 17, -5, 1, 0],
-            [-1, 4, -11, 40, 40, -11, 4, -1],
-            [0, 1, -5, 17, 58, -10, 4, -1],
-        ]
-    )
-    / 64
-)
-"""H.265's luma interpolation filters, for each quarter of a pixel. Tap 3 is on the pixel itself."""
+ROW, COLUMN, SIDE, CANDIDATE, CHANGE, DELTA = 0, 1, 2, 3, 4, 5
+LEAF_SIZE = DELTA + 4
 
-OVERLAP = 6
-"""How far a block's window reaches beyond the block, in pixels. At most a cell."""
+KEEP, MIRROR, ONLY_FIRST, ONLY_SECOND, SEPARATE, SHIFT = range(6)
+"""Changes: none; one delta, mirrored for the second vector; one reference alone; a delta for each vector; and
+from the second generation one delta for both."""
+SENT_DELTAS = np.array([[0, 0], [0, 2], [0, 2], [2, 4], [0, 4], [0, 2]])
+"""For each change, the range of the four deltas that is sent."""
+
+SYMBOLS = 16
+TREE_ROWS = {
+    "split": slice(0, 12),
+    "change": slice(12, 27),
+    "candidate": slice(27, 35),
+    "magnitude": slice(35, 51),
+}
+"""Of a table ``[rows, SYMBOLS]`` of chances or prices: a row for each context of a symbol. A delta is sent as
+the bit length of its magnitude, which is below 14, and then its other bits and its sign."""
+
+
+class Grammar(NamedTuple):
+    """What a frame's quadtree may say."""
+
+    generation: int
+    root: int
+    """The side of the largest block, in cells."""
+    quarter: int
+    """A quarter of a pixel, in the units of the vectors."""
+    unit: int
+    """A delta of 1, in the same."""
+
+    def fields(self, field: np.ndarray, inherited: np.ndarray, mirror: int) -> tuple[Any, ...]:
+        """A kernel's ``Field``, which paints into ``field``."""
+        if field.shape != inherited.shape or not field.dtype == inherited.dtype == np.int32:
+            raise ValueError("a field differs from the one that it inherits")
+        notes = np.zeros((*field.shape[:2], 3), np.uint8)
+        return field, notes, inherited, *field.shape[:2], mirror, *self
 
 
 def still_field(height: int, width: int) -> np.ndarray:
@@ -38,7 +63,9 @@ def still_field(height: int, width: int) -> np.ndarray:
     return np.zeros((-(-height // CELL), -(-width // CELL), 5), np.int32)
 
 
-def inherit_field(vectors: np.ndarray, span: int, lag: int, offsets: tuple[int, int]) -> np.ndarray:
+def inherit_field(
+    vectors: np.ndarray, span: int, lag: int, offsets: tuple[int, int], quarter: int
+) -> np.ndarray:
     """Guess a frame's field from a neighbour's, assuming constant velocity.
 
     The neighbour is ``lag`` frames on, and its ``vectors[rows, columns, 2]`` point ``span`` frames on from
@@ -52,7 +79,7 @@ def inherit_field(vectors: np.ndarray, span: int, lag: int, offsets: tuple[int, 
 
     rows, columns = vectors.shape[:2]
     # What covers a cell now has moved on by the neighbour's time, so its vector is found there.
-    moved = scaled(vectors, lag, 4 * CELL)
+    moved = scaled(vectors, lag, 4 * quarter * CELL)
     there = vectors[
         np.clip(np.arange(rows)[:, None] + moved[..., 0], 0, rows - 1),
         np.clip(np.arange(columns) + moved[..., 1], 0, columns - 1),
@@ -62,40 +89,21 @@ def inherit_field(vectors: np.ndarray, span: int, lag: int, offsets: tuple[int, 
     return field
 
 
-def predict(first: np.ndarray, second: np.ndarray, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean of the two motion-compensated references, and half their difference."""
-    mean, difference = np.zeros((2, *first.shape))
-    if first.shape != second.shape or field.shape != still_field(*first.shape[1:]).shape:
-        raise ValueError("a field and its two pictures differ in size")
-    field, blocks = (
-        np.ascontiguousarray(field, np.int32),
-        np.ascontiguousarray(_uniform_blocks(field), np.int64),
-    )
-
-    def blend(channel: int) -> None:
-        one, other = (np.ascontiguousarray(picture[channel], np.float64) for picture in (first, second))
-        memory, results = np.empty(library.call("blend_memory")), (mean[channel], difference[channel])
-        library.call(
-            "blend", one, other, *one.shape, field, blocks, len(blocks), TAPS, OVERLAP, memory, *results
-        )
-
-    spread(blend, range(len(first)))
-    return mean, difference
+def suggested_field(link: Link, pair: tuple[Picture, Picture], quarter: int) -> np.ndarray | None:
+    """What a reference's own motion suggests, if either has any that does."""
+    offsets = (link.pair[0] - link.frame, link.pair[1] - link.frame)
+    for picture, (near, far) in zip(pair, (link.pair, link.pair[::-1]), strict=True):
+        if picture.field is not None and (near == far or far in picture.link.references):
+            slot = 0 if near == far else picture.link.references.index(far)
+            vectors = picture.field[..., 1 + 2 * slot : 3 + 2 * slot]
+            return inherit_field(vectors, picture.link.pair[slot] - near, near - link.frame, offsets, quarter)
+    return None
 
 
-def _uniform_blocks(field: np.ndarray) -> np.ndarray:
-    """``(row, column, side)`` of the largest aligned squares of equal cells, each of which is warped once."""
-    rows, columns = field.shape[:2]
-    padded = np.pad(field, ((0, -rows % ROOT_CELLS), (0, -columns % ROOT_CELLS), (0, 0)), mode="edge")
-    covered = np.zeros((len(padded) // ROOT_CELLS, padded.shape[1] // ROOT_CELLS), bool)
-    blocks = []
-    side = ROOT_CELLS
-    while side:
-        squares = padded.reshape(len(covered), side, -1, side, 5)
-        uniform = (squares == squares[:, :1, :, :1]).all(axis=(1, 3, 4))
-        corners = np.argwhere(uniform & ~covered) * side
-        corners = corners[(corners < (rows, columns)).all(axis=1)]
-        blocks.append(np.column_stack([corners, np.full(len(corners), side)]))
-        covered = uniform.repeat(2, axis=0).repeat(2, axis=1)
-        side //= 2
-    return np.concatenate(blocks)
+def paint(painted: tuple[Any, ...], leaf: np.ndarray) -> None:
+    """Write a leaf into ``Grammar.fields``, which holds the leaves before it."""
+    rows, columns, _ = painted[0].shape
+    inside = 0 <= leaf[ROW] < rows and 0 <= leaf[COLUMN] < columns and leaf[SIDE] > 0
+    if not inside or not 0 <= leaf[CANDIDATE] < 6:
+        raise ValueError("a leaf does not fit its field")
+    library.call("paint_leaf", library.record(*painted), leaf.astype(np.int64).reshape(LEAF_SIZE))

@@ -1,18 +1,13 @@
 """The order in which a tile's frames are coded, and the pictures that each is predicted from."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from itertools import pairwise
 
 import numpy as np
 
-from rec_dist.codec.common.colour import RGB_TO_OPPONENT
-from rec_dist.codec.common.exact import to_samples
-from rec_dist.codec.video.format.motion import CELL, inherit_field, predict, still_field
-from rec_dist.records import Signal
-
-KEY_DISTANCE = 16
+_LONE_DISTANCE = 16
 
 
 @dataclass(frozen=True)
@@ -24,7 +19,7 @@ class Link:
 
     @property
     def distance(self) -> int:
-        return max((abs(reference - self.frame) for reference in self.references), default=KEY_DISTANCE)
+        return max((abs(reference - self.frame) for reference in self.references), default=_LONE_DISTANCE)
 
     @property
     def pair(self) -> tuple[int, int]:
@@ -36,101 +31,75 @@ class Link:
         return -1 if len(self.references) == 2 else 1
 
 
-def coding_order(count: int) -> list[Link]:
-    """The middle frame alone; then, outwards, each key frame and the halving of the gap behind it.
+Stack = tuple[Link, ...]
+"""Frames that do not need each other, and whose residuals are coded together."""
+Order = Sequence[Stack]
 
-    The middle is nearest to all other frames. Going depth first keeps few pictures in memory.
+
+def halvings(keys: Sequence[int], stack: int, finest: int = 1) -> list[Stack]:
+    """The frames between key frames: the middle of each gap, then those of its halves, down to ``finest``.
+
+    Going depth first keeps few pictures in memory.
     """
 
-    def between(first: int, last: int) -> Iterator[Link]:
-        if last - first > 1:
-            middle = (first + last) // 2
-            yield Link(middle, (first, last))
-            yield from between(first, middle)
-            yield from between(middle, last)
+    def halve(gaps: Iterable[tuple[int, int]]) -> Iterator[Stack]:
+        links = [Link((first + last) // 2, (first, last)) for first, last in gaps if last - first > finest]
+        for start in range(0, len(links), stack):
+            yield (own := tuple(links[start : start + stack]))
+            yield from halve(
+                half for link in own for half in pairwise((link.pair[0], link.frame, link.pair[1]))
+            )
 
-    order = [Link(count // 2)]
-    for end in (0, count - 1):
-        known = count // 2
-        while known != end:
-            key = known + max(-KEY_DISTANCE, min(KEY_DISTANCE, end - known))
-            order += [Link(key, (known,)), *between(*sorted((known, key)))]
-            known = key
+    return list(halve(pairwise(keys)))
+
+
+def outwards(keys: Sequence[int], middle: int, stack: int) -> list[Stack]:
+    """One key frame alone, and then each from its neighbour. The middle is nearest to all others."""
+    place, order = keys.index(middle), list[Stack]([(Link(middle),)])
+    for distance in range(1, len(keys)):
+        sides = (place - distance, 1), (place + distance, -1)
+        links = [Link(keys[at], (keys[at + back],)) for at, back in sides if 0 <= at < len(keys)]
+        order += [tuple(links[start : start + stack]) for start in range(0, len(links), stack)]
     return order
 
 
-def to_picture(frame: np.ndarray, peak: float) -> np.ndarray:
-    """RGB ``[height, width, 3]`` as opponent colours ``[3, height, width]``, in peaks from mid-grey."""
-    centred = frame.reshape(-1, 3).T / np.float64(peak) - 0.5
-    return (RGB_TO_OPPONENT.T @ centred).reshape(3, *frame.shape[:2])
+def keys_round(middle: int, count: int, distance: int) -> list[int]:
+    """The key frames of a tile that needs no other."""
+    return sorted({0, *range(middle % distance, count, distance), count - 1})
 
 
-def to_frame(picture: np.ndarray, signal: Signal) -> np.ndarray:
-    """The inverse of ``to_picture``, as the nearest samples."""
-    frame = picture.reshape(3, -1).T @ (signal.peak * RGB_TO_OPPONENT.T) + signal.peak / 2
-    return to_samples(frame.reshape(*picture.shape[1:], 3), signal)
+def links_of(order: Order) -> list[Link]:
+    return [link for stack in order for link in stack]
 
 
+@dataclass(frozen=True, eq=False)
 class Picture:
-    """A frame's planes, with the field that predicted it, if one did."""
+    """A frame's planes as one ``Raster``, with the field that predicted it, if one did."""
 
-    def __init__(self, link: Link, planes: np.ndarray, field: np.ndarray | None = None) -> None:
-        self.link, self.planes, self.field = link, planes, field
-
-
-Kept = TypeVar("Kept", bound=Picture)
+    link: Link
+    planes: np.ndarray
+    field: np.ndarray | None = None
 
 
-class References(Generic[Kept]):
+class References:
     """The pictures that frames still to come are predicted from."""
 
-    def __init__(self, order: list[Link]) -> None:
-        self._uses = Counter(reference for link in order for reference in link.references)
-        self._pictures: dict[int, Kept] = {}
+    def __init__(self, order: Order, given: Iterable[Picture] = ()) -> None:
+        self._uses = Counter(reference for link in links_of(order) for reference in link.references)
+        self._pictures = {picture.link.frame: picture for picture in given}
 
-    def add(self, picture: Kept) -> None:
+    def add(self, picture: Picture) -> None:
         """Keep a finished picture, and drop those that it was the last to need."""
         self._pictures[picture.link.frame] = picture
         self._uses.subtract(picture.link.references)
-        self._pictures = {frame: kept for frame, kept in self._pictures.items() if self._uses[frame]}
+        for frame in (picture.link.frame, *picture.link.references):
+            if not self._uses[frame]:
+                del self._pictures[frame]
 
-    def copy(self) -> "References[Kept]":
-        twin = References[Kept]([])
+    def copy(self) -> "References":
+        twin = References([])
         twin._uses, twin._pictures = self._uses.copy(), self._pictures.copy()
         return twin
 
-    def inherited(self, link: Link) -> np.ndarray:
-        """The field that a reference's own motion suggests."""
-        offsets = (link.pair[0] - link.frame, link.pair[1] - link.frame)
-        for near, far in (link.pair, link.pair[::-1]):
-            picture = self._pictures[near]
-            if picture.field is not None and (near == far or far in picture.link.references):
-                slot = 0 if near == far else picture.link.references.index(far)
-                vectors = picture.field[..., 1 + 2 * slot : 3 + 2 * slot]
-                return inherit_field(vectors, picture.link.pair[slot] - near, near - link.frame, offsets)
-        return still_field(*picture.planes.shape[1:])
-
-    def pair(self, link: Link) -> tuple[Kept, Kept]:
+    def pair(self, link: Link) -> tuple[Picture, Picture]:
         return self._pictures[link.pair[0]], self._pictures[link.pair[1]]
-
-    def predict(self, link: Link, field: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        first, second = self.pair(link)
-        return predict(first.planes, second.planes, field)
-
-
-def cell_means(plane: np.ndarray, side: int = CELL) -> np.ndarray:
-    """The mean of each square of a plane, the partial ones at its edges too."""
-    for axis in (0, 1):
-        starts = np.arange(0, plane.shape[axis], side)
-        sizes = np.expand_dims(np.diff(starts, append=plane.shape[axis]), 1 - axis)
-        plane = np.add.reduceat(plane, starts, axis=axis) / sizes
-    return plane
-
-
-def spread(values: np.ndarray, shape: tuple[int, ...], side: float) -> np.ndarray:
-    """A smooth plane of this shape, from one value for each square of this side."""
-    for axis in (1, 0):
-        places = np.clip((np.arange(shape[axis]) + 0.5) / side - 0.5, 0, values.shape[axis] - 1)
-        low, high = (values.take(end(places).astype(int), axis) for end in (np.floor, np.ceil))
-        values = low + (high - low) * np.expand_dims(places % 1, 1 - axis)
-    return values

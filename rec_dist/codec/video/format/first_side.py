@@ -1,4 +1,4 @@
-"""A video tile's side information (motion, steps and flags), range coded with counts that adapt."""
+"""The first generation's side information (motion, steps and flags), range coded with counts that adapt."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -7,15 +7,16 @@ from copy import deepcopy
 import constriction
 import numpy as np
 
-from rec_dist.codec.video.format.motion import ROOT_CELLS
-from rec_dist.codec.video.format.motion_tree import (
+from rec_dist.codec.video.format.first_motion import GRAMMAR
+from rec_dist.codec.video.format.motion import (
     CANDIDATE,
     CHANGE,
     DELTA,
     LEAF_SIZE,
     SENT_DELTAS,
     SIDE,
-    Prices,
+    SYMBOLS,
+    TREE_ROWS,
     paint,
 )
 from rec_dist.errors import CorruptError
@@ -38,6 +39,7 @@ _FIRST_COUNTS = _TREE_COUNTS | {
 }
 """For each kind of symbol. Numbers are counted by the bit length of their magnitude."""
 _INCREMENT = 2
+_NEVER_BITS = 1e9
 _MEMORY = 1024
 """Counts are halved when their sum passes this, so that they follow the clip."""
 
@@ -71,7 +73,7 @@ def _walk(shape: tuple[int, ...], is_split: Callable[[str, int], int]) -> Iterat
     """Row, column and side of each leaf in coding order. Asks ``is_split(flag, side)`` on the way."""
 
     def visit(row: int, column: int, depth: int) -> Iterator[tuple[int, int, int]]:
-        side = ROOT_CELLS >> depth
+        side = GRAMMAR.root >> depth
         if row >= shape[0] or column >= shape[1]:
             return
         if side > 1 and is_split(f"split{depth}", side):
@@ -80,8 +82,8 @@ def _walk(shape: tuple[int, ...], is_split: Callable[[str, int], int]) -> Iterat
         else:
             yield row, column, side
 
-    for row in range(0, shape[0], ROOT_CELLS):
-        for column in range(0, shape[1], ROOT_CELLS):
+    for row in range(0, shape[0], GRAMMAR.root):
+        for column in range(0, shape[1], GRAMMAR.root):
             yield from visit(row, column, 0)
 
 
@@ -99,11 +101,14 @@ class SideWriter:
         twin._counts, twin._encoder, twin.bits = deepcopy(self._counts), self._encoder.clone(), self.bits
         return twin
 
-    def prices(self, distance: int) -> Prices:
-        """What each symbol would cost now."""
-        tables = [self._counts.table(name, distance) for name in _TREE_COUNTS]
-        *splits, candidate, change, magnitude = (np.log2(np.divide(sum(counts), counts)) for counts in tables)
-        return Prices(np.array(splits), candidate, change, magnitude)
+    def prices(self, distance: int) -> np.ndarray:
+        """The bits that each symbol of a tree would cost now."""
+        prices = np.full((TREE_ROWS["magnitude"].stop, SYMBOLS), _NEVER_BITS)
+        rows = TREE_ROWS | {f"split{depth}": slice(6 - 3 * depth, 9 - 3 * depth) for depth in range(3)}
+        for name in _TREE_COUNTS:
+            counts = self._counts.table(name, distance)
+            prices[rows[name], : len(counts)] = np.log2(np.divide(sum(counts), counts))
+        return prices
 
     def symbol(self, name: str, distance: int, symbol: int) -> int:
         counts = self._counts.table(name, distance)
@@ -155,12 +160,13 @@ class SideReader:
     def motion(self, inherited: np.ndarray, mirror: int, distance: int) -> np.ndarray:
         """The next frame's field."""
         field = np.zeros_like(inherited)
+        painted = GRAMMAR.fields(field, inherited, mirror)
         for place in _walk(field.shape, lambda name, _: self.symbol(name, distance)):
             leaf = np.zeros(LEAF_SIZE, np.int64)
             leaf[:DELTA] = (*place, self.symbol("candidate", distance), self.symbol("change", distance))
             for part in range(*SENT_DELTAS[leaf[CHANGE]]):
                 leaf[DELTA + part] = self.number("magnitude", distance)
-            paint(field, leaf, inherited, mirror)
+            paint(painted, leaf)
         return field
 
     def _decode(self, model: object) -> int:
