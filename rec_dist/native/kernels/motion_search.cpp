@@ -4,21 +4,27 @@
 constexpr int LARGEST_DELTA = (1 << (MAGNITUDES - 1)) - 1;
 constexpr double NEVER = 1e30;
 
-// The sum over a cell of `(target - (one + other) / 2)²`, for samples within ±2047, and a little beyond where interpolated.
+// The sum over a cell of `(target - (one + other) / 2)²`, less `cheap[0]` times the part of that which is in its mean,
+// and `cheap[1]` times the part in the means of its quarters. Samples are within ±2047, or a little beyond.
 INLINE float cell_error(const int16_t* target, int64_t target_stride, const int16_t* one, const int16_t* other,
-                        int64_t stride) {
+                        int64_t stride, const float (&cheap)[2]) {
     using Row = Vector<int16_t, CELL>;
+    using Wide = Vector<int32_t, CELL>;
+    using Four = Vector<float, CELL / 2>;
     Vector<int32_t, CELL / 2> sums = 0;
+    Row halves[2] = {};
     UNROLL for (int row = 0; row < CELL; row++) {
         const Row wanted = load<Row>(target + row * target_stride);
-        const auto twice = convert<Vector<int32_t, CELL>>(wanted + wanted - load<Row>(one + row * stride) -
-                                                          load<Row>(other + row * stride));
-        const auto squares = twice * twice;
-        sums += squares.even + squares.odd;
+        const Row twice = wanted + wanted - load<Row>(one + row * stride) - load<Row>(other + row * stride);
+        const Wide squares = convert<Wide>(twice) * convert<Wide>(twice);
+        sums += squares.even + squares.odd, halves[2 * row / CELL] += twice;
     }
-    const auto parts = convert<Vector<float, CELL / 2>>(sums);
-    const auto halves = parts.lo + parts.hi;
-    return 0.25f * (halves[0] + halves[1]);
+    const Wide top = convert<Wide>(halves[0]), bottom = convert<Wide>(halves[1]);
+    const Wide pairs = __builtin_shufflevector(top.even + top.odd, bottom.even + bottom.odd, 0, 1, 2, 3, 4, 5, 6, 7);
+    const Four quarters = convert<Four>(pairs.even + pairs.odd);
+    auto total = [](Four parts) { return (parts.lo + parts.hi)[0] + (parts.lo + parts.hi)[1]; };
+    const float whole = total(quarters), rest = total(convert<Four>(sums) - cheap[1] / 16 * quarters * quarters);
+    return 0.25f * most(rest - (cheap[0] - cheap[1]) / 64 * whole * whole, 0.0f);
 }
 
 // For each cell: the best of nine coarser neighbours' vectors, and then the best within `reach` of that.
@@ -32,7 +38,7 @@ EXPORT void match_cells(const int16_t* target, const int16_t* reference, int64_t
                 y = clip(y, -top, height - CELL - top), x = clip(x, -left, width - CELL - left);
                 const int16_t* seen = reference + (top + y) * width + left + x;
                 // Among near equals, the shorter vector wins.
-                const double error = cell_error(target + top * width + left, width, seen, seen, width) *
+                const double error = cell_error(target + top * width + left, width, seen, seen, width, {0.75f, 0}) *
                                      (64.0 + __builtin_llabs(y) + __builtin_llabs(x));
                 if (error < lowest) lowest = error, best[0] = y, best[1] = x;
             };
@@ -83,10 +89,11 @@ struct Search {
     const double (*prices)[SYMBOLS];
     const int32_t (*hints)[4];  // Rough vectors into both references, for each cell.
     Leaf* leaves;
-    double saturation;
+    double saturation, cheap[2];
     int64_t first_stride, smallest;
     int64_t sampled;                         // A larger block is judged by about so many cells, until it is settled.
     double worth_changing, worth_splitting;  // A block that costs fewer bits is left alone.
+    double worth_scanning, scanned;          // For a block that costs so many bits a cell, so many far vectors are tried.
 
     double syntax_bits(const Leaf& leaf, const Site& site) const {
         double bits = prices[site.rows.change][leaf.change];
@@ -115,6 +122,7 @@ struct Search {
         const int64_t last_row = least(leaf.row + leaf.side, field.rows) - 1;
         const int64_t stop = least(leaf.column + leaf.side, field.columns);
         const double weight = saturation * (1 << thinning);
+        const float shares[2] = {(float)cheap[0], (float)cheap[1]};
         double product = 1;
         int factors = 0;
         for (int64_t row = leaf.row + down / 2, line = 0; row <= last_row && bits < limit; row += down, line++) {
@@ -126,7 +134,7 @@ struct Search {
                 const auto places = at.even + at.odd;
                 product *= 1 + precision[cell] * cell_error(target + (row * width + column) * CELL, width,
                                                             references[one] + places[one],
-                                                            references[other] + places[other], wide);
+                                                            references[other] + places[other], wide, shares);
             }
             // A logarithm takes as long as several cells.
             if (factors >= 8 || row + down > last_row) bits += weight * __builtin_log(product), product = 1, factors = 0;
@@ -154,6 +162,22 @@ struct Search {
                     }
                 settled = moves > before ? 1 : settled + 1;
             }
+    }
+
+    // One reference's vector at whole pixels round where it is. Patterns repeat, and things move far.
+    void scan(Trial& best, const Site& site, int thinning) const {
+        const int part = SENT_DELTAS[best.leaf.change][0], pixel = 4 * field.quarter / field.unit;
+        const Leaf centre = best.leaf;
+        Leaf leaf = centre;
+        float y = 0, x = 1.5f;
+        // A sunflower's spiral: each point is the golden angle on from the last, and a little further out.
+        for (int point = 0; point < scanned; point++) {
+            const float radius = 1 + point * (0.25f + point / 1024.f), last = y;
+            y = -0.73737f * y + 0.67549f * x, x = -0.73737f * x - 0.67549f * last;
+            leaf.deltas[part] = centre.deltas[part] + pixel * (int)__builtin_rintf(radius * y);
+            leaf.deltas[part + 1] = centre.deltas[part + 1] + pixel * (int)__builtin_rintf(radius * x);
+            improves(best, leaf, site, thinning);
+        }
     }
 
     // With the deltas that bring one of its cells nearest to these vectors.
@@ -201,6 +225,11 @@ struct Search {
                 if (own != best.leaf && own != leaf) improves(best, own, site, thinning);
             }
             descend(best, site, thinning);
+            if (alone && scanned && block.side < 8 && least(best.bits, winner.bits) > worth_scanning * rows * columns) {
+                const double before = best.bits;
+                scan(best, site, thinning);
+                if (best.bits < before) descend(best, site, thinning);
+            }
             for (int part = SENT_DELTAS[change][0]; alone && part < SENT_DELTAS[change][1]; part++)
                 starts[2][part] = cell_motion(field, best.leaf, site.near, centre).vectors[part];
             if (thinning) improves(winner, best.leaf, site, 0);

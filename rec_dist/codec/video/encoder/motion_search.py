@@ -20,6 +20,10 @@ _BRIGHTEST = 2047
 """The search compares brightness as integers of at most this magnitude."""
 _MARGIN = 16
 _SATURATION = 32.0
+_CHEAP_SHARES = 0.8, 0.35
+"""Of the error in a cell's mean, and in those of its quarters, that does not count: it takes few bits to mend."""
+_TOLERANCE = 1.0
+"""The squared error, in steps, that is worth a bit."""
 _FIRST_REACH = 6
 """In pixels of the coarsest plane. Each finer one looks one pixel round its start."""
 
@@ -79,9 +83,11 @@ class Thoroughness(NamedTuple):
     sampled: int
     worth_changing: float
     worth_splitting: float
+    worth_scanning: float
+    scanned: int
 
 
-THOROUGH, ROUGH = Thoroughness(4, 1, 12, 10, 20), Thoroughness(4, 2, 8, 10, 20)
+THOROUGH, ROUGH = Thoroughness(4, 1, 12, 10, 20, 20, 96), Thoroughness(4, 2, 8, 10, 20, 0, 0)
 
 
 class Found(NamedTuple):
@@ -109,7 +115,7 @@ def search_motion(
     rows, columns, _ = field.shape
     if {own.plane.shape for own in scene[:3]} != {(rows * CELL, columns * CELL)}:  # type: ignore[attr-defined]
         raise ValueError("a field and its pictures differ in size")
-    precision = 1 / np.maximum(2 * np.log(2) * steps**2 * _SATURATION * _BRIGHTEST**2, 1)
+    precision = 1 / np.maximum(_TOLERANCE * steps**2 * _SATURATION * _BRIGHTEST**2, 1)
     leaves = np.zeros((rows * columns, LEAF_SIZE), np.int64)
     search = library.record(
         *grammar.fields(field, scene.inherited, scene.mirror),
@@ -117,7 +123,7 @@ def search_motion(
         np.ascontiguousarray(precision, np.float32).reshape(rows, columns),
         np.ascontiguousarray(prices, np.float64).reshape(TREE_ROWS["magnitude"].stop, SYMBOLS),
         np.ascontiguousarray(hints, np.int32).reshape(rows, columns, 4),
-        *(leaves, _SATURATION, *thoroughness[:3], *map(float, thoroughness[3:])),
+        *(leaves, _SATURATION, *_CHEAP_SHARES, *thoroughness[:3], *map(float, thoroughness[3:])),
     )
     count = library.call("search_trees", search, bits := np.zeros(1))
     return Found(leaves[:count], float(bits[0]))

@@ -16,7 +16,8 @@ from rec_dist.yuv import Yuv, joined
 SIDE, SPAN = 256, 32
 """The most pixels each way, and the frames from a piece's first to its last."""
 _STEPS, _FINEST_STEP, _FINE_SHARE = (8 / 255, 90 / 255), 1 / 255, 0.1
-_PHOTO_SHARE, _SHAKEN_SHARE, _NOISY_SHARE, _MOST_NOISE = 0.2, 0.3, 0.4, 3.0
+_PHOTO_SHARE, _SHAKEN_SHARE, _NOISY_SHARE, _MOST_NOISE = 0.3, 0.3, 0.4, 3.0
+_SHADED_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -83,28 +84,39 @@ def _filmed(frames: np.ndarray, random: np.random.Generator) -> np.ndarray:
 
 
 def _animated(photo: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:
-    picture, side = Image.fromarray(_bytes(photo)), 3 * SIDE // 2
-    extent = min(min(photo.shape[:2]) * 0.7, side * random.uniform(1, 1.6))
-    square = np.array([0, 0, 0, 1, 1, 1, 1, 0])
+    side, square = 3 * SIDE // 2, np.array([0, 0, 0, 1, 1, 1, 1, 0])
+    extent = int(min(min(photo.shape[:2]), side * random.uniform(1, 1.6)))
     frames = [Image.new("RGB", (side, side)) for _ in range(count)]
     for layer in range(4):
-        pace = extent * 0.15 * random.random() ** (1 if layer else 2)
-        moves = pace * (np.tile(_wander(count, 2, random), 4) + 0.3 * _wander(count, 8, random))
-        corner = np.tile(0.15 * extent + random.random(2) * (np.array(picture.size) - 1.3 * extent), 4)
-        outline = Image.new("L", (side, side), 0 if layer else 255)
-        centre, radii = random.uniform(0, side, 2), random.uniform(0.05, 0.3, 2) * side
-        ImageDraw.Draw(outline).ellipse([*centre - radii, *centre + radii], 255)
-        outline = outline.filter(ImageFilter.GaussianBlur(random.uniform(0.5, 3)))
+        top, left = random.integers(np.subtract(photo.shape[:2], extent - 1))
+        own = _bytes(photo[top : top + extent, left : left + extent])
+        picture = Image.fromarray(np.pad(own, [(extent, extent)] * 2 + [(0, 0)], mode="reflect"))
+        pace = 0.7 * random.random() ** 1.5 if layer else 0.2 * random.random() ** 3
+        moves = pace * np.tile(_wander(count, 2, random), 4) + 0.25 * min(pace, 0.3) * _wander(count, 8, random)
+        outline = Image.new("L", (side, side))
+        for centre in random.uniform(0, side, 2) + random.normal(0, side / 10, (random.integers(1, 4), 2)):
+            radii = random.uniform(0.03, 0.25, 2) * side
+            ImageDraw.Draw(outline).ellipse([*centre - radii, *centre + radii], 255)
+        if layer:  # What is near or fast is seldom sharp.
+            picture = picture.filter(ImageFilter.BoxBlur(4 * pace * random.random()))
+            outline = outline.filter(ImageFilter.GaussianBlur(random.uniform(0.5, 1 + 4 * pace)))
         for frame, move in zip(frames, moves, strict=True):
             seen, cover = (
                 source.transform(frame.size, Image.Transform.QUAD, quad.tolist(), Image.Resampling.BICUBIC)
-                for source, quad in (
-                    (picture, corner + extent * square + move),
-                    (outline, side * (square + move / extent)),
-                )
+                for source, quad in ((picture, extent * (1 + square + move)), (outline, side * (square + move)))
             )
             frame.paste(seen, mask=cover if layer else None)
     return np.stack([_resized(np.asarray(frame), (SIDE, SIDE)) for frame in frames])
+
+
+def _shaded(frames: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """With a shadow that moves, and light that changes."""
+    count, height, width, _ = frames.shape
+    down, across, light = _wander(count, 3, random).T[..., None, None]
+    rows, columns = np.linspace(-1, 1, height)[:, None], np.linspace(-1, 1, width)
+    inside = random.uniform(0.2, 0.7) - np.hypot(rows - down, (columns - across) * random.uniform(0.5, 2))
+    shadow = random.uniform(0.05, 0.5) / (1 + np.exp(-inside * random.uniform(6, 30)))
+    return frames * ((1 - shadow) * (1 + 0.2 * random.random() ** 3 * light))[..., None].astype(np.float32)
 
 
 class Pieces:
@@ -133,6 +145,7 @@ class Pieces:
                 frames = _filmed(read, random) * np.float32(255 / source.signal.peak)
         frames = frames[:: random.choice([-1, 1]), :, :: random.choice([-1, 1])]
         frames = frames.swapaxes(1, 2) if random.random() < 0.25 else frames
+        frames = _shaded(frames, random) if random.random() < _SHADED_SHARE else frames
         if random.random() < _NOISY_SHARE:
             grain = random.standard_normal((*frames.shape[:3], 4), np.float32)
             frames = frames + (grain[..., :1] + 0.5 * grain[..., 1:]) * np.float32(
