@@ -44,7 +44,9 @@ def run(options: argparse.Namespace) -> int:
 
 def _tiles(item: dict[str, Any]) -> str:
     shape = "×".join(map(str, item["tile_shape"]))
-    return counted(item["tiles"], "tile") + (f" of {shape}" if item["tiles"] > 1 else "")
+    tiles = counted(item["tiles"], "tile") + (f" of {shape}" if item["tiles"] > 1 else "")
+    chains = f" in {counted(item['chains'], 'chain')}" if item["chains"] else ""
+    return (f"{item['planes']}, " if item["planes"] else "") + tiles + chains
 
 
 def _print_bits(items: list[dict[str, Any]]) -> None:

@@ -60,15 +60,15 @@ def address(array: np.ndarray) -> int:
 
 
 def _word(value: Any) -> int:
-    if type(value) is int:
-        return value
+    if type(value) is int or value is None:
+        return value or 0
     if isinstance(value, np.ndarray):
         return address(value)
     if isinstance(value, ctypes.Array):
         return ctypes.addressof(value)
     if isinstance(value, float):
         return _INTEGER.unpack(_FLOAT.pack(value))[0]
-    return 0 if value is None else int(value)
+    return int(value)
 
 
 @cache

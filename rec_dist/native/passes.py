@@ -82,6 +82,27 @@ class Mask:
         flats = self._flat(means), self._flat(distances)
         self._call(f"{decoded.dtype.name}_absorb", *flats, stride, *(address for address, _ in places))
 
+    def residuals(
+        self, truth: np.ndarray, means: np.ndarray, bins: np.ndarray, scales: np.ndarray, squashed: bool
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """The flat distances of ``truth`` from the means; and squashed, those alone and over ``(1 + s) / 2``."""
+        residuals = np.empty(self.count)
+        seen = np.zeros((*self.picked.shape[:3], 4 * self._bands), np.uint8) if squashed else None
+        table = (
+            np.ascontiguousarray(bins, np.int16).reshape(self.count),
+            scales.astype(np.float32).reshape(209),
+        )
+        self._call(
+            "find_residuals", *self._dense(truth, np.float64), self._flat(means), *table, residuals, seen
+        )
+        return residuals, seen
+
+    def aims(self, outputs: np.ndarray, bounds: tuple[float, float]) -> np.ndarray:
+        """``[2, count]``: a quarter of each half of the outputs, within its bound."""
+        found = np.empty((2, self.count), np.float32)
+        self._call("bounded_aims", *self._dense(outputs, np.float32, 2), np.array(bounds, np.float32), *found)
+        return found
+
     def correct(self, outputs: np.ndarray, values: np.ndarray, truth: np.ndarray | None = None) -> float:
         """Add a head's correction in place; or, given the truth, only tell the fall in squared error."""
         for array in (values, values if truth is None else truth):

@@ -184,3 +184,27 @@ def test_linked_blocks_are_a_picture_that_is_zero_elsewhere(shapes, seed):
     if max(max(shape[:2]) for shape in shapes) > 1:
         with pytest.raises(ValueError, match="cannot take the blocks"):
             layer(list(map(blocks, sources)), links + 1)
+
+
+@pytest.mark.parametrize("bands", [1, 3, 5])
+def test_the_encoder_s_aims_are_those_of_their_definitions(bands):
+    random = np.random.default_rng(bands)
+    mask, truth = (
+        passes.Mask(random.random((2, 5, 7, bands)) < 0.6),
+        5 * random.standard_normal((2, 5, 7, bands)),
+    )
+    means, bins = random.standard_normal(mask.count), random.integers(-48, 161, mask.count, np.int16)
+    scales = np.exp(np.arange(-48, 161) / 8)
+    targets, seen = mask.residuals(truth, means, bins, scales, True)
+    residuals, spread = truth[mask.picked] - means, mask.spread(scales[bins + 48], np.float32)
+    np.testing.assert_array_equal(targets, residuals)
+    dense = mask.spread(residuals, np.float32)
+    np.testing.assert_array_equal(seen, passes.squash([dense, dense / (0.5 + 0.5 * spread)]))
+
+    outputs = 6 * random.standard_normal((2, 5, 7, 2 * bands), np.float32)
+    offsets, weights = mask.aims(outputs, (2.0, 1.5))
+    first, second = (half[mask.picked] / 4 for half in np.split(outputs, 2, -1))
+    library.call("heed_aims", mask.count, bins, 20, 3, offsets, targets, weights)
+    heeded = (bins >= 20) | (np.abs(residuals) > 3)
+    np.testing.assert_array_equal(targets, residuals + heeded * first.clip(-2, 2))
+    np.testing.assert_allclose(weights, np.exp(heeded * second.clip(-1.5, 1.5)), rtol=1e-4)

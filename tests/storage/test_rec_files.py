@@ -13,12 +13,14 @@ from hypothesis import strategies as st
 from support.systems import made_up_tile
 
 from rec_dist import limits
+from rec_dist.chains import Chaining
 from rec_dist.errors import CorruptError
 from rec_dist.media.base import Metadata, pack_blob
 from rec_dist.records import Signal, TileCode
 from rec_dist.storage import rec
 from rec_dist.storage.items import DTYPES, SECTIONS, ItemHeader
 from rec_dist.storage.packing import Cursor, checksum, counted, unpack_metadata, varint
+from rec_dist.yuv import MATRICES, SPANS, Yuv
 
 DIGEST = "0123abcd"
 PHOTO = ItemHeader(Signal("image", (512, 768, 3), "uint8", 255.0), (512, 768, 3), DIGEST)
@@ -161,3 +163,36 @@ def test_a_mutated_file_is_refused_or_within_the_limits(header, edits):
         file, _ = read_all(bytes(data))
         file.header.check("test")
         assert len(file.header.tile_signal(file.header.tile_count - 1).shape) <= limits.MAX_AXES
+
+
+def clip_header(yuv=None, chaining=None, peak=255.0, tile_shape=(8, 6, 10, 3)):
+    signal = Signal("video", (30, 9, 10, 3), "uint8" if peak < 256 else "uint16", peak, yuv=yuv)
+    return ItemHeader(signal, tile_shape, DIGEST, chaining=chaining)
+
+
+@given(
+    st.none() | st.builds(Yuv, *map(st.sampled_from, (SPANS, MATRICES, range(3), range(7), (False, True)))),
+    st.none() | st.builds(Chaining, st.sampled_from([1, 2, 8]), st.integers(1, 4)),
+    st.sampled_from([255.0, 1023.0, 4095.0]),
+)
+def test_a_clip_s_planes_and_chains_come_back(yuv, chaining, peak):
+    header = clip_header(yuv, chaining, peak)
+    file, codes = read_all(data := pack(header))
+    assert file.header == header and data[3] == (2 if yuv or chaining else 1)
+    assert len(codes) == 2 * (4 + (-(-4 // chaining.groups) if chaining else 0))
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        (clip_header(Yuv((2, 2), 3)), "unknown format"),
+        (clip_header(Yuv((2, 2), 1, siting=7)), "unknown format"),
+        (clip_header(Yuv((2, 2), 1), peak=65535.0), "unknown format"),
+        (clip_header(Yuv((2, 2), 1), tile_shape=(8, 5, 10, 3)), "split its chroma"),
+        (clip_header(chaining=Chaining(3, 2)), "chains that do not fit"),
+        (clip_header(chaining=Chaining(8, 5)), "chains that do not fit"),
+    ],
+)
+def test_impossible_planes_and_chains_are_refused(header, cause):
+    with pytest.raises(CorruptError, match=cause):
+        read_all(pack(header))

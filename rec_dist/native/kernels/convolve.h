@@ -95,8 +95,21 @@ static void surround(Word* to, const Convolution& job, const Source& source, int
     }
 }
 
-// Calls `finish(position, first output, sum)` for every vector of outputs in the job's rows.
-// The sums begin at `start`, or at zero.
+// A `finish` for `convolve` that calls `one(position, first output, sum)` for each vector.
+template <class One>
+INLINE auto each_vector(One one) {
+    return [=]<class Sum, int vectors>(int64_t position, int64_t present, int64_t first, Sum(&sums)[POSITIONS][vectors])
+               __attribute__((always_inline)) {
+                   UNROLL for (int p = 0; p < POSITIONS; p++) {
+                       if (p >= present) break;
+                       UNROLL for (int v = 0; v < vectors; v++)
+                           one(position + p, first + v * sizeof(Sum) / sizeof(sums[0][0][0]), sums[p][v]);
+                   }
+               };
+}
+
+// Calls `finish(position, how many are present, first output, sums)` for every tile of sums in the job's rows.
+// They begin at `start`, or at zero.
 template <class Arithmetic, class Finish>
 INLINE void convolve(const Convolution& job, Finish finish, const typename Arithmetic::Word* start = nullptr) {
     using Word = typename Arithmetic::Word;
@@ -131,6 +144,13 @@ INLINE void convolve(const Convolution& job, Finish finish, const typename Arith
                     const Source& source = job.sources[s];
                     const int64_t words = source.words, span = source.columns * words;
                     const int64_t left = x - source.columns / 2;
+                    if (span * source.rows == words && present == POSITIONS) {  // Most are so simple.
+                        const Word* inputs[POSITIONS];
+                        UNROLL for (int p = 0; p < POSITIONS; p++) inputs[p] = (const Word*)source.data + (position + p) * words;
+                        accumulate<Arithmetic>(sums, inputs, 1, words, weights, outputs);
+                        weights += words * outputs;
+                        continue;
+                    }
                     for (int64_t r = 0; r < source.rows; r++, weights += span * outputs) {
                         int64_t wanted = own_row + r - source.rows / 2, row = clip<int64_t>(wanted, 0, job.height - 1);
                         const Word* line = (const Word*)source.data + (y - own_row + row) * job.width * words;
@@ -148,11 +168,7 @@ INLINE void convolve(const Convolution& job, Finish finish, const typename Arith
                         accumulate<Arithmetic>(sums, inputs, 1, span, weights, outputs);
                     }
                 }
-                UNROLL for (int p = 0; p < POSITIONS; p++) {
-                    if (p >= present) break;
-                    UNROLL for (int v = 0; v < vectors; v++)
-                        finish(position + p, first + v * lanes_of<Arithmetic>, sums[p][v]);
-                }
+                finish(position, present, first, sums);
             });
         }
     }

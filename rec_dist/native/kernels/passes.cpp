@@ -1,31 +1,5 @@
-// The element-wise work between a level's layers. A `mask` has a byte for each of a pass's bands at each position,
-// and its set bytes are the pass's details, in order. A `stride` is the distance between positions.
-#include "squash.h"
-
-constexpr float OUTPUT_GAIN = 0.25f, MOST_CORRECTION = 4;
-constexpr int BINS_PER_NAT = 8, LOWEST_BIN = -48, HIGHEST_BIN = 160;
-
-constexpr int RUN = 256;
-
-// Calls `work(position, band, number of the detail)`.
-template <class Work>
-INLINE void for_details(const uint8_t* mask, int64_t positions, int64_t bands, Work work) {
-    auto loop = [&]<int fixed>() __attribute__((always_inline)) {
-        const int64_t count = fixed ? fixed : bands;
-        for (int64_t n = 0, detail = 0; n < positions; n++, mask += count)
-            for (int64_t band = 0; band < count; band++)
-                if (mask[band]) work(n, band, detail++);
-    };
-    // So short a loop costs more than its body, unless it is unrolled.
-    if (bands == 1)
-        loop.template operator()<1>();
-    else if (bands == 2)
-        loop.template operator()<2>();
-    else if (bands == 7)
-        loop.template operator()<7>();
-    else
-        loop.template operator()<0>();
-}
+// The element-wise work between a level's layers.
+#include "passes.h"
 
 EXPORT void slopes(const double* image, int64_t batch, int64_t height, int64_t width, int64_t channels, int64_t axes,
                    float* result) {
@@ -77,24 +51,6 @@ EXPORT void predict(const uint8_t* mask, int64_t positions, int64_t bands, const
         run.template operator()<4>();
     else
         run.template operator()<0>();
-}
-
-// The encoder's: counts of `[size, bin]`, where a size is the top bits of a weighted squared target from `least_size`
-// up, and a weight moves the bin as a change of units would.
-EXPORT void count_sizes(const float* pulls, const float* weights, const int16_t* bins, int64_t count, int64_t shift,
-                        int64_t least_size, int64_t sizes, int32_t* counts) {
-    constexpr int BINS = HIGHEST_BIN - LOWEST_BIN + 1;
-    for (int64_t first = 0; first < count; first += RUN) {
-        const int64_t present = least<int64_t>(RUN, count - first);
-        int32_t cells[RUN];
-        for (int64_t i = 0; i < present; i++) {
-            const float octaves = (reinterpret<int32_t>(weights[first + i]) - 0x3F800000) * 0x1p-23f;
-            const int32_t bin = bins[first + i] + (int32_t)__builtin_rintf(octaves * (0.693f * BINS_PER_NAT / 2));
-            const int32_t size = (reinterpret<int32_t>(pulls[first + i]) >> (int32_t)shift) - (int32_t)least_size;
-            cells[i] = clip<int32_t>(size, 0, sizes - 1) * BINS + clip(bin, LOWEST_BIN, HIGHEST_BIN) - LOWEST_BIN;
-        }
-        for (int64_t i = 0; i < present; i++) counts[cells[i]]++;
-    }
 }
 
 // Adds each patch's `[hidden + 1][padded]` change of the last layer to `[height, width, padded]` outputs.

@@ -81,7 +81,9 @@ def test_jax_walks_through_a_level_as_the_coder_does(prior):
 
         def exchange(index, head):
             own = details[..., model.architecture.schedule(1)[index].bands] + 0
-            found.extend([head.outputs, head.filters, network.aim(index, view, head, own, abs(own))])
+            found.extend(
+                [head.outputs, head.filters, network.aim(index, view, head, network.sighting(own, abs(own)))]
+            )
             return details, details / 2
 
         last, parent = network.walk(context, positional, exchange)

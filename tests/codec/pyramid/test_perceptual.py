@@ -10,6 +10,7 @@ from support.pyramid import FIRST_IMAGE_PRIOR, TINY, untrained_prior
 
 import rec_dist
 from rec_dist.codec.common.bits import BitReader, BitWriter
+from rec_dist.codec.pyramid.encoder.structure import Look
 from rec_dist.codec.pyramid.format.emphasis import Emphasis
 from rec_dist.errors import CorruptError, InputError
 from rec_dist.storage.rec import RecFile
@@ -30,6 +31,17 @@ def test_faint_texture_is_coded_finer_than_strong_texture():
         return error[:, :112].std() / error[:, 144:].std()
 
     assert faint_over_strong("perceptual") < 0.8 * faint_over_strong("psnr")
+
+
+def test_the_loss_minds_an_error_less_in_texture_and_most_where_it_smears():
+    texture, noise = (
+        3 * gaussian_filter(own, (1, 1, 0))
+        for own in np.random.default_rng(0).standard_normal((2, 45, 70, 1))
+    )
+    flat, busy = Look(0 * texture, 255), Look(30 * texture, 255)
+    assert flat.loss(0 * noise) == 0 and flat.loss(15 * noise) > 2 * busy.loss(15 * noise)
+    assert busy.loss(-15 * texture) > 1.5 * busy.loss(15 * texture)
+    assert busy.matched(noise, 7.0).loss(noise) == pytest.approx(7)
 
 
 def test_colour_under_transparent_pixels_costs_nothing_unless_it_is_promised():

@@ -12,6 +12,7 @@ from rec_dist.codec import registry
 from rec_dist.codec.common.bits import SectionWriter
 from rec_dist.codec.pyramid.encoder import tuning, weights
 from rec_dist.codec.pyramid.encoder.effort import Effort
+from rec_dist.codec.pyramid.encoder.perceptual import emphasis_for
 from rec_dist.codec.pyramid.encoder.plane import Plane, encode_plane
 from rec_dist.codec.pyramid.format.latents import Blocks
 from rec_dist.records import Goal, Settings, Signal
@@ -50,6 +51,19 @@ def test_all_posteriors_move_in_one_loop_that_lowers_for_cuda(all_weights):
     assert all(np.any(a != b) for a, b in zip(*map(jax.tree.leaves, (start, found)), strict=True) if a.size)
     program = jax.export.export(tuning.descend, platforms=["cuda"])(*arguments).mlir_module()
     assert "stablehlo.while" in program and "callback" not in program and "rec_dist_" not in program
+
+
+def test_tuning_for_the_eye_lowers_the_perceptual_loss_more_than_the_usual_tuning():
+    values, prior = (data.camera()[150:162, 230:254, None] - 128.0) / 12, untrained_prior(TINY, wildness=0)
+    plane = Plane(values, prior, emphasis=emphasis_for(values, 255 / 12))
+    shape, problem, start = tuning.pose(plane, EFFORT, False, 255 / 12)
+    costs = jax.jit(jax.vmap(tuning.plane_cost, (None, None, None, 0)), static_argnums=0)
+    keys, found = jax.random.split(jax.random.key(1), 64), []
+    for own in (problem._replace(look=problem.look._replace(factor=np.float32(0))), problem):
+        found.append(
+            costs(shape, problem, tuning.descend(shape, own, start, np.int32(60), keys[0]), keys).mean()
+        )
+    assert found[1] < 0.98 * found[0]
 
 
 def test_a_tuning_that_does_harm_is_dropped(monkeypatch):

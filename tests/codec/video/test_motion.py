@@ -8,6 +8,7 @@ from support.pyramid import kernels
 from rec_dist.codec.video.encoder.motion_search import THOROUGH, Brightness, Scene, search_motion
 from rec_dist.codec.video.format import first_motion, warp
 from rec_dist.codec.video.format.first_side import SideReader, SideWriter
+from rec_dist.codec.video.format.guides import fineness
 from rec_dist.codec.video.format.motion import FIRST, SECOND, inherit_field, still_field
 from rec_dist.codec.video.format.order import Link, halvings, keys_round, links_of, outwards
 from rec_dist.codec.video.format.second import grammar
@@ -185,3 +186,12 @@ def test_every_frame_is_coded_once_and_after_its_references(count, most):
         assert all(set(link.references) <= seen and bool(link.references) == bool(seen) for link in stack)
         seen |= {link.frame for link in stack}
     assert sorted(link.frame for link in links_of(order)) == list(range(count))
+
+
+def test_no_library_s_last_places_can_change_a_table(monkeypatch):
+    expected, sinc = [warp.filters(taps) for taps in (4, 8)], np.sinc
+    rungs = np.arange(-40, 40)
+    for error in (-1e-9, 1e-9):
+        monkeypatch.setattr(np, "sinc", lambda x, error=error: sinc(x) + error * x)
+        assert all(map(np.array_equal, map(warp.filters.__wrapped__, (4, 8)), expected))
+        assert np.array_equal(np.float32(2 ** (rungs / 32) * (1 + error / 1000)), fineness(rungs))

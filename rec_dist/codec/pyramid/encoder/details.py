@@ -22,7 +22,6 @@ from rec_dist.codec.pyramid.format.details import (
 from rec_dist.native import library
 
 _BINS = plan.HIGHEST_BIN - plan.LOWEST_BIN + 1
-_SHIFTED = (np.arange(_BINS)[:, None] + SHIFTS).clip(0, _BINS - 1)
 _SIZE_SHIFT, _SMALLEST_SIZE, _SIZES = 21, (127 - 8) << 2, 4 * 80
 """A float32's top bits are its logarithm, here in quarters of an octave of a squared target from 2⁻⁸ up."""
 _LEAST_ESCAPE_NATS, _VALUE_NATS, _LIST_NATS = 4.0, 3.2, 3.0
@@ -53,10 +52,8 @@ def _best_shift(bins: np.ndarray, pull: np.ndarray, weight: np.ndarray) -> int:
     flats = (
         np.ascontiguousarray(*own).reshape(len(bins)) for own in ((pull, "f"), (weight, "f"), (bins, "h"))
     )
-    library.call("count_sizes", *flats, len(bins), _SIZE_SHIFT, _SMALLEST_SIZE, _SIZES, counts)
-    cells = np.flatnonzero(counts != 0)
-    sizes, own = np.divmod(cells, _BINS)
-    costs = counts[cells] @ _costs().take(sizes[:, None] * _BINS + _SHIFTED[own])
+    costs, table = np.zeros(len(SHIFTS)), (_SIZE_SHIFT, _SMALLEST_SIZE, _SIZES, _costs(), counts)
+    library.call("shift_costs", *flats, len(bins), *table, SHIFTS.astype(np.int64), len(SHIFTS), costs)
     return int(np.argmin(costs + 2 * np.log(1 + np.arange(len(SHIFTS)))))
 
 

@@ -28,13 +28,14 @@ from rec_dist.codec.pyramid.format.plane import (
 )
 from rec_dist.codec.pyramid.format.prior import WEIGHT_LEVELS, load_model
 from rec_dist.errors import InputError
+from rec_dist.native import library
 from rec_dist.native.threads import own_threads
 from rec_dist.prior import Prior
 from rec_dist.records import LEVELS
 
 _FLOAT32_RANGE = 2.0**16
 """In steps. Within it, float32 is fine enough for a rehearsal."""
-_LARGE_RESIDUAL = 3.0
+_LARGE_RESIDUAL = 3
 """In steps. A smaller one is never worth an escape."""
 _FLAT_ENERGY = 40
 """A level with a smaller sum of squared details would not repay its flags."""
@@ -81,21 +82,21 @@ class LevelEncoder:
 
     def _aim(self, level: Level, view: np.ndarray, predicted: Prediction) -> Aim:
         mask, part = predicted.mask, level.model.architecture.schedule(level.number)[predicted.number]
-        residual = mask.take(self.levels[level.number][1][..., part.bands]) - predicted.mean
+        truth = self.levels[level.number][1][..., part.bands]
+        targets, seen = mask.residuals(truth, predicted.mean, predicted.bins, plan.SCALES, view is not None)
         changes = []
         if view is not None:
-            seen = (mask.spread(flat, np.float32) for flat in (residual, plan.scales(predicted.bins)))
-            proposed: Array = level.network.aim(predicted.number, view, predicted.head, *seen)
-            changes.append(network.bounded_aim(*map(mask.take, np.split(proposed, 2, -1))))
+            changes.append(
+                mask.aims(level.network.aim(predicted.number, view, predicted.head, seen), network.AIM_BOUNDS)
+            )
         if self.tuning and (tuned := self.tuning[level.number].details) is not None:
-            offsets, log_weights = np.split(tuned, 2, -1)
-            changes.append((mask.take(offsets[..., part.bands]), mask.take(log_weights[..., part.bands])))
+            changes.append(np.stack([mask.take(half[..., part.bands]) for half in np.split(tuned, 2, -1)]))
         if not changes:
-            return Aim(residual, np.ones(mask.count, np.float32))
-        offset, log_weight = (sum(parts[1:], parts[0]) for parts in zip(*changes, strict=True))
-        # A detail that is not searched cannot follow its aim, so training leaves the aim wild there.
-        heeded = (predicted.bins >= plan.LOWEST_CODED_BIN) | (np.abs(residual) > _LARGE_RESIDUAL)
-        return Aim(residual + offset * heeded, np.exp(log_weight * heeded))
+            return Aim(targets, np.ones(mask.count, np.float32))
+        offsets, weights = np.ascontiguousarray(sum(changes[1:], changes[0]), np.float32)
+        heeded = predicted.bins.astype(np.int16, copy=False), plan.LOWEST_CODED_BIN, _LARGE_RESIDUAL
+        library.call("heed_aims", mask.count, *heeded, offsets, targets, weights)
+        return Aim(targets, weights)
 
     def _walk(
         self,

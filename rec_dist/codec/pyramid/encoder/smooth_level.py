@@ -110,7 +110,7 @@ def sample_level(
         mask = part.mask(height, width) * truth.coded[..., channels:][..., part.bands]
         mean, log_scale = fence(*networks.predict(outputs(index, head), head.filters))
         residual = mask * (truth.details[..., part.bands] - mean)
-        aim = network.aim(index, view, head, residual, jnp.exp(log_scale))
+        aim = network.aim(index, view, head, network.sighting(residual, jnp.exp(log_scale)))
         offset, log_weight = (
             jnp.zeros((2, *mean.shape)) if aim is None else networks.bounded_aim(*jnp.split(aim, 2, -1))
         )

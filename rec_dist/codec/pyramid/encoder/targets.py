@@ -239,10 +239,10 @@ def _tuned_if_better(tile: Tile, effort: Effort, goal: Goal) -> Attempt:
 
     def cost(attempt: Attempt) -> float:
         if goal.max_bytes is not None:
-            return attempt.weighted_error
+            return attempt.distortion(plain)
         if goal.max_squared_error is not None or (goal.max_error is not None and not goal.step):
             return attempt.size
-        return attempt.size * 8 * np.log(2) + attempt.weighted_error / plain.header.step**2 / 2
+        return attempt.size * 8 * np.log(2) + attempt.distortion(plain) / plain.header.step**2 / 2
 
     return min(plain, tuned, key=cost)
 

@@ -12,6 +12,7 @@ from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.pyramid.encoder.estimates import Estimate, estimate
 from rec_dist.codec.pyramid.encoder.pacer import Cost, Pacer, Stage
 from rec_dist.codec.pyramid.encoder.plane import Plane, Tuning, encode_plane
+from rec_dist.codec.pyramid.encoder.structure import SHARE, Look
 from rec_dist.codec.pyramid.format import tile as pyramid
 from rec_dist.codec.pyramid.format.prior import load_model
 from rec_dist.prior import Prior
@@ -51,22 +52,31 @@ class Attempt:
 
     @property
     def size(self) -> int:
-        return self._finished[0].size
+        is_plain = self.touch_ups is None and self.tile.max_error is None and self.tile.stray_error is None
+        return (self.sections if is_plain else self._finished[0]).size
 
     @cached_property
     def squared_error(self) -> float:
         return float(np.vdot(self._finished[1], self._finished[1]))
 
-    @property
-    def weighted_error(self) -> float:
-        """The squared error as the tile's emphasis weighs it."""
-        if not self.tile.emphasis:
+    def distortion(self, usual: "Attempt") -> float:
+        """The squared error; or for the eye what fine-tuning minimises, on the scale of ``usual``."""
+        if not (emphasis := self.tile.emphasis):
             return self.squared_error
-        errors = [
-            true - plane * self.header.step for true, plane in zip(self.tile.planes, self.planes, strict=True)
-        ]
-        first = Plane(errors[0], self.tile.prior, emphasis=self.tile.emphasis).energy()
-        return first + sum(float(np.vdot(error, error)) for error in errors[1:])
+
+        def errors(attempt: Attempt) -> list[np.ndarray]:
+            pairs = zip(self.tile.planes, attempt.planes, strict=True)
+            return [plane * attempt.header.step - true for true, plane in pairs]
+
+        def energy(error: np.ndarray) -> float:
+            return Plane(error, self.tile.prior, emphasis=emphasis).energy()
+
+        (own, *others), known, gains = errors(self), errors(usual)[0], emphasis.channel_gains()
+        look = Look(self.tile.planes[0] * gains, self.tile.signal.used_range).matched(
+            known * gains, energy(known)
+        )
+        first = (1 - SHARE) * energy(own) + SHARE * float(look.loss(own * gains))
+        return first + sum(float(np.vdot(error, error)) for error in others)
 
     def result(self) -> EncodedTile:
         sections, error = self._finished
@@ -78,7 +88,12 @@ class Attempt:
         pairs = zip(self.tile.planes, self.planes, strict=True)
         error = np.concatenate([(true / self.header.step - plane).reshape(-1) for true, plane in pairs])
         most = min(error.size, max(error.size // 50, 4096))
-        positions = np.argpartition(-np.abs(error), most - 1)[:most]
+        sizes = np.abs(error)
+        # Every so many tell about where the largest begin, which spares sorting the rest.
+        thinned = sizes[:: max(most // 256, 1) | 1]
+        place = max(len(thinned) - 2 * most * len(thinned) // error.size - 1, 0)
+        positions = np.flatnonzero(sizes >= np.partition(thinned, place)[place])
+        positions = positions[np.argpartition(-sizes[positions], min(most, len(positions)) - 1)[:most]]
         positions = positions[np.argsort(-np.abs(error[positions]), kind="stable")]
         return positions, error[positions]
 
@@ -186,7 +201,11 @@ class Tile:
 
         self.variant = near.header.variant
         self._tunings = [
-            tune_plane(self._plane(near.header, near.planes[:index]), effort)
+            tune_plane(
+                self._plane(near.header, near.planes[:index]),
+                effort,
+                self.signal.used_range / near.header.step,
+            )
             for index in range(len(near.planes))
         ]
 

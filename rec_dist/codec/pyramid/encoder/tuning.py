@@ -4,7 +4,7 @@ The variables are changes to what the networks propose for the details and the p
 posteriors of the weight latents. One jitted loop takes all of Adam's steps, on a GPU if there is one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from rec_dist.codec.pyramid.encoder.smooth_level import (
     sample_level,
     synthesise,
 )
+from rec_dist.codec.pyramid.encoder.structure import SHARE, Look
 from rec_dist.codec.pyramid.format import patches
 from rec_dist.codec.pyramid.format.integer_layers import to_floats
 from rec_dist.codec.pyramid.format.level import Level
@@ -80,6 +81,8 @@ class Problem(NamedTuple):
     levels: list[Given]
     """From ``Shape.finest`` up."""
     coarsest_error: Array
+    look: Look | None = None
+    """If it is tuned for the eye."""
 
 
 def _level(
@@ -91,7 +94,8 @@ def _level(
     key: Array,
     error: Array,
     parent: Array,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
+    """The rate, the squared error that the level adds, the next finer image's error, and its parent."""
     architecture, (batch, height, width, _) = shape.architecture, given.truth.details.shape
     network = smooth_networks(architecture, arrays, number + 1, shape.native)[number]
     keys, grid = (
@@ -128,26 +132,28 @@ def _level(
     )
     # Each level is charged for what it adds to the error, in units of its own step.
     finer = synthesise(architecture, sampled.error, shape.sizes[number])
-    cost += jnp.sum(sampled.cost) + (jnp.sum(finer**2) - jnp.sum(error**2)) / 2
+    added = jnp.sum(finer**2) - jnp.sum(error**2)
     if given.edges is not None:
         finer = synthesise(
             architecture, sampled.error * given.edges / (1 if field is None else field), shape.sizes[number]
         )
-    return cost, finer, sampled.parent
+    return cost + jnp.sum(sampled.cost), added, finer, sampled.parent
 
 
 def plane_cost(shape: Shape, problem: Problem, variables: list[Variables], key: Array) -> Array:
     """In nats, for one draw of all latents, but for the error of the coarsest image."""
-    cost, error, parent = 0.0, problem.coarsest_error, None
+    cost, squares, error, parent = 0.0, 0.0, problem.coarsest_error, None
     for index in reversed(range(len(variables))):
         run, given = partial(_level, shape, shape.finest + index), problem.levels[index]
         if problem.levels[0].truth.details[..., 0].size > _KEPT_POSITIONS:
             run = jax.checkpoint(run)  # type: ignore[assignment]
-        own, error, parent = run(
+        own, added, error, parent = run(
             problem.arrays, given, variables[index], jax.random.fold_in(key, index), error, parent
         )
-        cost += own
-    return cost
+        cost, squares = cost + own, squares + added
+    if look := problem.look:
+        squares = (1 - SHARE) * squares + SHARE * look.loss(error[0, ..., : look.picture.shape[2]])
+    return cost + squares / 2
 
 
 @partial(jax.jit, static_argnums=0)
@@ -180,8 +186,13 @@ def descend(
     return jax.lax.fori_loop(0, steps, step, (start, _ADAM.init(start)))[0]
 
 
-def pose(plane: Plane, effort: Effort, native: bool) -> tuple[Shape, Problem, list[Variables]]:
-    """A rehearsal tells which weight latents are worth coding, and where they start."""
+def pose(
+    plane: Plane, effort: Effort, native: bool, peak: float = 0
+) -> tuple[Shape, Problem, list[Variables]]:
+    """A rehearsal tells which weight latents are worth coding, and where they start.
+
+    A plane with an emphasis is tuned for the eye if it is given its ``peak``, in steps.
+    """
     model, (outline, levels, _) = load_model(plane.prior), plane.analyse()
     architecture, sizes = model.architecture, outline.sizes
     givens: list[Given] = []
@@ -213,17 +224,23 @@ def pose(plane: Plane, effort: Effort, native: bool) -> tuple[Shape, Problem, li
         givens.insert(0, Given(truth, edges if plane.emphasis or edges.min() < 1 else None, spreads))
         start.insert(0, Variables(np.zeros(cells), np.zeros((batch, height, width, 2 * bands)), posteriors))
 
-    encode_plane(SectionWriter(), plane, effort.rehearsal(), observe=observe)
+    error, look = (
+        encode_plane(SectionWriter(), plane, effort.rehearsal(), observe=observe) - plane.values,
+        None,
+    )
+    if plane.emphasis and peak and not outline.finest:
+        gains = plane.emphasis.channel_gains()
+        look = Look(plane.values * gains, peak).matched(error * gains, replace(plane, values=error).energy())
     arrays = to_floats({name: a for name, a in model.arrays.items() if name.startswith(("fine/", "coarse/"))})
-    problem = Problem(arrays, givens, errors[0] if errors else None)
+    problem = Problem(arrays, givens, errors[0] if errors else None, look)
     return Shape(architecture, tuple(sizes), outline.finest, native), *jax.tree.map(
         np.float32, (problem, start)
     )
 
 
-def tune_plane(plane: Plane, effort: Effort) -> Tuning:
+def tune_plane(plane: Plane, effort: Effort, peak: float = 0) -> Tuning:
     enable_compilation_cache()
-    shape, problem, start = pose(plane, effort, gradients.usable())
+    shape, problem, start = pose(plane, effort, gradients.usable(), peak)
     if not start:
         return {}
     found = jax.device_get(descend(shape, problem, start, np.int32(effort.fit_steps), jax.random.key(0)))

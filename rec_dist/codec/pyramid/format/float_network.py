@@ -163,5 +163,8 @@ class FloatNetwork:
         seen = self._layer("propose.fold", fold(seen, self._architecture.axes), rectify=True)
         return self._layer("propose.out", seen + self._layer("propose.near", seen, rectify=True)), None
 
-    def aim(self, index: int, view: Array, head: Head, residual: Array, scale: Array) -> None:
+    def sighting(self, residual: Array, scale: Array) -> None:
+        return None
+
+    def aim(self, index: int, view: Array, head: Head, seen: Array) -> None:
         return None

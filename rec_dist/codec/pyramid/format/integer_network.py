@@ -264,6 +264,8 @@ class IntegerNetwork:
         view = self._run("view.in", context.features, squash(details), below)
         return None, self._run("view.near", view, skip=view)
 
-    def aim(self, index: int, view: Array, head: Head, residual: Array, scale: Array) -> Array:
-        seen = self._layers.squash(residual, residual / (0.5 + 0.5 * scale))
+    def sighting(self, residual: Array, scale: Array) -> Array:
+        return self._layers.squash(residual, residual / (0.5 + 0.5 * scale))
+
+    def aim(self, index: int, view: Array, head: Head, seen: Array) -> Array:
         return self._run(f"aim{index}.out", self._run(f"aim{index}.in", view, head.hidden, seen))

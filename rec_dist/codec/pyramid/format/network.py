@@ -23,8 +23,8 @@ MAX_CORRECTION = 4.0
 """Errors are of the order of one step, so a larger correction is the network extrapolating."""
 OUTPUT_GAIN = 0.25
 """Heads' outputs count this much in a mean or a correction, which keeps the first steps of training tame."""
-_MOST_OFFSET, _MOST_LOG_WEIGHT = 2.0, 1.5
-"""Beyond these, the encoder's aim would ask for samples that no beam finds."""
+AIM_BOUNDS = 2.0, 1.5
+"""Beyond such an offset and log weight, the encoder's aim would ask for samples that no beam finds."""
 
 
 class Pass(NamedTuple):
@@ -143,8 +143,11 @@ class Network(Protocol):
     def propose(self, context: Context, details: Array, finer: Array) -> tuple[Array, Array]:
         """The encoder's: outputs for ``positional_posterior`` if any, and its view of the details."""
 
-    def aim(self, index: int, view: Array, head: Head, residual: Array, scale: Array) -> Array | None:
-        """The encoder's: outputs for ``bounded_aim``, first one of each band and then the other."""
+    def sighting(self, residual: Array, scale: Array) -> Array:
+        """What ``aim`` sees of a pass's details. ``Mask.residuals`` gives the same."""
+
+    def aim(self, index: int, view: Array, head: Head, seen: Array) -> Array:
+        """The encoder's: outputs for ``bounded_aim``, first one of each band and then the other; or None."""
 
 
 def predict(outputs: Array, filters: Array) -> tuple[Array, Array]:
@@ -166,7 +169,7 @@ def correction(outputs: Array) -> Array:
 
 def bounded_aim(first: Array, second: Array) -> tuple[Array, Array]:
     """An offset to each detail's target, and ``ln`` of its weight."""
-    xp, pairs = namespace(first), ((first, _MOST_OFFSET), (second, _MOST_LOG_WEIGHT))
+    xp, pairs = namespace(first), zip((first, second), AIM_BOUNDS, strict=True)
     return tuple(xp.clip(OUTPUT_GAIN * outputs, -bound, bound) for outputs, bound in pairs)
 
 

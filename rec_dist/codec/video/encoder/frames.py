@@ -45,7 +45,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Outlook:
     """What all attempts near one step share. It is in peaks."""
 
     tile: Tile
@@ -71,16 +71,16 @@ class Plan:
 class FrameEncoder:
     """One attempt."""
 
-    def __init__(self, plan: Plan) -> None:
-        self.plan, self._tile, self.writer = plan, plan.tile, plan.tile.new_writer()
-        self._references = References(plan.tile.order, plan.tile.given)
+    def __init__(self, outlook: Outlook) -> None:
+        self.outlook, self._tile, self.writer = outlook, outlook.tile, outlook.tile.new_writer()
+        self._references = References(outlook.tile.order, outlook.tile.given)
         self.steps: list[float] = []
         """Of each stack so far."""
         self.errors: dict[int, float] = {}
         """The squared error of each frame so far, in RGB."""
         self._max_error = 0.0
         self._keys: list[Picture] = []
-        for picture in plan.tile.given:
+        for picture in outlook.tile.given:
             self._measure(picture)
 
     def copy(self) -> "FrameEncoder":
@@ -125,20 +125,20 @@ class FrameEncoder:
         self.steps.append(step)
 
     def _predict(self, link: Link, step: float) -> Wish:
-        plan, signal = self.plan, self._tile.signal
+        outlook, signal = self.outlook, self._tile.signal
         target, seen = (
             self._tile.generation.to_picture(self._tile.footage[link.frame]),
-            plan.lookahead.glimpses[link.frame],
+            outlook.lookahead.glimpses[link.frame],
         )
-        if link.frame in plan.nudges:
-            target += plan.nudges[link.frame].astype(target.dtype) * target.dtype.type(plan.step)
+        if link.frame in outlook.nudges:
+            target += outlook.nudges[link.frame].astype(target.dtype) * target.dtype.type(outlook.step)
         if link.references:
             self.writer.side.symbol("alone", 1, seen.field is None)
         if seen.field is None:
             predicted = Predicted.alone(link, signal.raster.size)
         else:
             steps = step * 2 ** -spread(
-                plan.fineness[link.frame], plan.lookahead.cells, map_side(*signal.shape[1:3])
+                outlook.fineness[link.frame], outlook.lookahead.cells, map_side(*signal.shape[1:3])
             )
             predicted = self.writer.motion(
                 link, self._references.pair(link), target, steps, seen.field[..., 1:]
@@ -146,11 +146,11 @@ class FrameEncoder:
         return Wish(predicted, self._scale(link, seen.field is None, step), target)
 
     def _scale(self, link: Link, alone: bool, step: float) -> Scale:
-        fineness = self.plan.fineness[link.frame]
+        fineness = self.outlook.fineness[link.frame]
         rung = self.writer.scales.nearest_rung(link, alone, step * 2 ** -fineness.mean())
         gains = np.rint((fineness - fineness.mean()) * GAINS_PER_OCTAVE).clip(-MOST_GAIN, MOST_GAIN)
         affordable = (
-            self.plan.forecast.at(self.plan.forecast.sizes[link.frame], step)
+            self.outlook.forecast.at(self.outlook.forecast.sizes[link.frame], step)
             > _BYTES_TO_MAP_A_SQUARE * gains.size
         )
         return Scale(rung, gains.astype(np.int64) if affordable and fineness.std() > 0.25 else None)

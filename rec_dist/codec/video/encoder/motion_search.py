@@ -21,7 +21,7 @@ _BRIGHTEST = 2047
 _MARGIN = 16
 _SATURATION = 32.0
 _CHEAP_SHARES = 0.8, 0.35
-"""Of the error in a cell's mean, and in those of its quarters, that does not count: it takes few bits to mend."""
+"""Of the error in a cell's mean, and in its quarters' means, that does not count: few bits mend it."""
 _TOLERANCE = 1.0
 """The squared error, in steps, that is worth a bit."""
 _FIRST_REACH = 6

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rec_dist.codec.video.encoder.frames import FrameEncoder, Plan
+from rec_dist.codec.video.encoder.frames import FrameEncoder, Outlook
 from rec_dist.codec.video.format.order import Link, Stack
 
-_NEW_PLAN = 1.3
+_NEW_OUTLOOK = 1.3
 """Weights and aims serve for steps within this factor."""
 _TRUST = 0.3
 """What other kinds of frame have shown counts as much as this share of one frame of a kind."""
@@ -19,7 +19,7 @@ GROUP_BYTES = 16
 
 @dataclass(frozen=True)
 class Pilot:
-    plan: Plan
+    outlook: Outlook
     by_size: bool
     counted: range
     """The frames of the total. A spine's are those of its chain."""
@@ -30,11 +30,11 @@ class Pilot:
 
     def near(self, step: float) -> "Pilot":
         """With the weights and aims that suit this step."""
-        is_near = 1 / _NEW_PLAN < step / self.plan.step < _NEW_PLAN
-        return self if is_near else replace(self, plan=replace(self.plan, step=step))
+        is_near = 1 / _NEW_OUTLOOK < step / self.outlook.step < _NEW_OUTLOOK
+        return self if is_near else replace(self, outlook=replace(self.outlook, step=step))
 
     def learn(self, stack: Stack, before: FrameEncoder, after: FrameEncoder) -> None:
-        step, forecast = after.steps[-1], self.plan.forecast
+        step, forecast = after.steps[-1], self.outlook.forecast
         if self.by_size:
             expected = np.array([forecast.at(forecast.sizes[link.frame], step) for link in stack])
             real = expected * (after.writer.size - before.writer.size) / expected.sum()
@@ -48,7 +48,7 @@ class Pilot:
     def _ratios(self) -> dict[int, float]:
         """Of the real to the forecast: a frame's own, or else that of those like it."""
         kinds: dict[tuple[bool, int], list[Link]] = defaultdict(list)
-        for link in self.plan.lookahead.links:
+        for link in self.outlook.lookahead.links:
             kinds[
                 link.mirror < 0, -link.distance.bit_length() if link.mirror < 0 else len(link.references)
             ].append(link)
@@ -70,8 +70,8 @@ class Pilot:
     def totals(self, encoder: FrameEncoder) -> np.ndarray:
         """If all that an encoder has yet to code had each of the forecast's steps."""
         if not self.by_size:
-            return self.plan.forecast.total_error(self.counted, encoder.errors, self._ratios())
-        rest = self.plan.forecast.total_size(self.counted, encoder.errors, self._ratios())
+            return self.outlook.forecast.total_error(self.counted, encoder.errors, self._ratios())
+        rest = self.outlook.forecast.total_size(self.counted, encoder.errors, self._ratios())
         return encoder.writer.size + 2 * GROUP_BYTES * self.groups + rest
 
     def step(self, encoder: FrameEncoder, aim: float) -> float:
@@ -79,5 +79,5 @@ class Pilot:
         order = slice(None, None, -1 if self.by_size else 1)
         totals = np.maximum.accumulate(np.log(self.totals(encoder)[order] + 1e-300))
         totals += 1e-9 * np.arange(len(totals))
-        found = np.interp(math.log(max(aim, 1e-300)), totals, np.log(self.plan.forecast.steps[order]))
-        return float(np.clip(np.exp(found), *self.plan.tile.limits))
+        found = np.interp(math.log(max(aim, 1e-300)), totals, np.log(self.outlook.forecast.steps[order]))
+        return float(np.clip(np.exp(found), *self.outlook.tile.limits))

@@ -74,8 +74,8 @@ class _Flight:
     """One tile on its way. ``states`` has the encoder before each stack so far, and after the last."""
 
     def __init__(self, pilot: Pilot, target: Limit) -> None:
-        self.pilot, self._tile, self._target = pilot, pilot.plan.tile, target
-        self.states, self.step = [FrameEncoder(pilot.plan)], pilot.plan.step
+        self.pilot, self._tile, self._target = pilot, pilot.outlook.tile, target
+        self.states, self.step = [FrameEncoder(pilot.outlook)], pilot.outlook.step
         for _ in range(
             0 if self._tile.given else 2
         ):  # A group starts from the step that its spine has found.
@@ -84,7 +84,7 @@ class _Flight:
     def restart(self, step: float) -> None:
         self.pilot, self.step = self.pilot.near(step), step
         del self.states[1:]
-        self.states[0].plan = self.pilot.plan
+        self.states[0].outlook = self.pilot.outlook
 
     def advance(self, aim: float, reach: float) -> None:
         """Code one more stack."""
@@ -122,7 +122,7 @@ class _Flight:
                 self.advance(target.aim, 1)
             if not target.by_size and tries < _KEY_TRIES:
                 self._probe()
-            totals, forecast = self.pilot.totals(self.states[-1]), self.pilot.plan.forecast
+            totals, forecast = self.pilot.totals(self.states[-1]), self.pilot.outlook.forecast
             low = min(forecast.at(totals, self.step * reach) for reach in (1 / _EASY_REACH, _EASY_REACH))
             is_late = tries + 1 >= _KEY_TRIES
             # Too many bytes in the key frames cost the others little, as long as those have room at all.
@@ -159,7 +159,7 @@ class _Flight:
 
 
 def encode_to_target(pilot: Pilot, target: Limit) -> FrameEncoder:
-    flight, tile = _Flight(pilot, target), pilot.plan.tile
+    flight, tile = _Flight(pilot, target), pilot.outlook.tile
     flight.settle_keys()
     best, frames = flight.finish(target.aim, _REACH), len(links_of(tile.order))
     if pilot.groups:

@@ -9,7 +9,7 @@ from rec_dist.codec.common import rates
 from rec_dist.codec.contract import BlockSearch, Footage, Samples
 from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.video.encoder.forecast import forecast_steps
-from rec_dist.codec.video.encoder.frames import FrameEncoder, Plan, Tile
+from rec_dist.codec.video.encoder.frames import FrameEncoder, Outlook, Tile
 from rec_dist.codec.video.encoder.lookahead import Lookahead
 from rec_dist.codec.video.encoder.pilot import Pilot
 from rec_dist.codec.video.encoder.rate import Limit, encode_to_target
@@ -124,13 +124,13 @@ def _look_ahead(
 
     def pilot_at(step: float) -> Pilot:
         lookahead = Lookahead(tools, footage.__getitem__, seen, float(np.clip(step, *limits)))
-        return Pilot(Plan(tile, lookahead, lookahead.step), goal.max_bytes is not None, counted, groups)
+        return Pilot(Outlook(tile, lookahead, lookahead.step), goal.max_bytes is not None, counted, groups)
 
     pilot, limit = pilot_at(step), _limit(goal)
     if limit is None or given:
         return pilot
-    step = pilot.step(FrameEncoder(pilot.plan), limit)
-    return pilot if 1 / _LOOK_AGAIN < step / pilot.plan.step < _LOOK_AGAIN else pilot_at(step)
+    step = pilot.step(FrameEncoder(pilot.outlook), limit)
+    return pilot if 1 / _LOOK_AGAIN < step / pilot.outlook.step < _LOOK_AGAIN else pilot_at(step)
 
 
 def _limit(goal: Goal) -> float | None:
@@ -152,20 +152,25 @@ def encode(
     if (limit := _limit(goal)) is not None:
         encoder = encode_to_target(pilot, Limit(pilot.by_size, limit, goal.slack))
         return with_step(encoder.result(), encoder.steps[0]) if pilot.groups else encoder.result()
-    encoder = FrameEncoder(pilot.plan)
+    encoder = FrameEncoder(pilot.outlook)
     while not encoder.done:
-        encoder.encode_next(pilot.plan.step)
+        encoder.encode_next(pilot.outlook.step)
     return encoder.result()
 
 
 def survey(samples: Samples, signal: Signal, prior: Prior) -> Curve:
     pilot = _look_ahead(_footage(samples, signal), signal, prior, Goal(), Effort.of(Settings()), _USUAL_STEP)
-    plans, start = [replace(pilot.plan, step=step) for step in _SURVEYED_STEPS], FrameEncoder(pilot.plan)
-    steps = forecast_steps(*pilot.plan.tile.limits)
-    places = np.interp(np.log(steps), np.log(_SURVEYED_STEPS), np.arange(len(plans)))
-    shares = np.maximum(1 - np.abs(places - np.arange(len(plans))[:, None]), 0)
+    outlooks, start = (
+        [replace(pilot.outlook, step=step) for step in _SURVEYED_STEPS],
+        FrameEncoder(pilot.outlook),
+    )
+    steps = forecast_steps(*pilot.outlook.tile.limits)
+    places = np.interp(np.log(steps), np.log(_SURVEYED_STEPS), np.arange(len(outlooks)))
+    shares = np.maximum(1 - np.abs(places - np.arange(len(outlooks))[:, None]), 0)
     sizes, errors = (
-        (shares * [replace(pilot, plan=plan, by_size=by_size).totals(start) for plan in plans]).sum(axis=0)
+        (
+            shares * [replace(pilot, outlook=outlook, by_size=by_size).totals(start) for outlook in outlooks]
+        ).sum(axis=0)
         for by_size in (True, False)
     )
     return Curve(steps * signal.peak, sizes + rates.LEAST_TILE_BYTES, errors, start.squared_error)

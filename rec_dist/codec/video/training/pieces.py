@@ -92,7 +92,9 @@ def _animated(photo: np.ndarray, count: int, random: np.random.Generator) -> np.
         own = _bytes(photo[top : top + extent, left : left + extent])
         picture = Image.fromarray(np.pad(own, [(extent, extent)] * 2 + [(0, 0)], mode="reflect"))
         pace = 0.7 * random.random() ** 1.5 if layer else 0.2 * random.random() ** 3
-        moves = pace * np.tile(_wander(count, 2, random), 4) + 0.25 * min(pace, 0.3) * _wander(count, 8, random)
+        moves = pace * np.tile(_wander(count, 2, random), 4) + 0.25 * min(pace, 0.3) * _wander(
+            count, 8, random
+        )
         outline = Image.new("L", (side, side))
         for centre in random.uniform(0, side, 2) + random.normal(0, side / 10, (random.integers(1, 4), 2)):
             radii = random.uniform(0.03, 0.25, 2) * side
@@ -103,7 +105,10 @@ def _animated(photo: np.ndarray, count: int, random: np.random.Generator) -> np.
         for frame, move in zip(frames, moves, strict=True):
             seen, cover = (
                 source.transform(frame.size, Image.Transform.QUAD, quad.tolist(), Image.Resampling.BICUBIC)
-                for source, quad in ((picture, extent * (1 + square + move)), (outline, side * (square + move)))
+                for source, quad in (
+                    (picture, extent * (1 + square + move)),
+                    (outline, side * (square + move)),
+                )
             )
             frame.paste(seen, mask=cover if layer else None)
     return np.stack([_resized(np.asarray(frame), (SIDE, SIDE)) for frame in frames])

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from rec_dist.codec.contract import Footage
 from rec_dist.codec.pyramid.encoder.effort import Effort
-from rec_dist.codec.video.encoder.frames import FrameEncoder, Plan, Tile
+from rec_dist.codec.video.encoder.frames import FrameEncoder, Outlook, Tile
 from rec_dist.codec.video.encoder.lookahead import Lookahead
 from rec_dist.codec.video.encoder.writer import Writer
 from rec_dist.codec.video.format.generation import Generation
@@ -29,6 +29,6 @@ def rehearse(
     ]
     lookahead = Lookahead(tools, footage.__getitem__, order, piece.step)
     tile = Tile(tools.signal, footage, generation, lambda: writer, order, range(0), measured=False)
-    encoder = FrameEncoder(Plan(tile, lookahead, piece.step))
+    encoder = FrameEncoder(Outlook(tile, lookahead, piece.step))
     while not encoder.done:
         encoder.encode_next(piece.step)
