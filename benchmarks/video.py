@@ -65,17 +65,17 @@ def frames_of(path: Path) -> Iterator[av.VideoFrame]:
         yield from container.decode(video=0)
 
 
-def prepare(path: Path, clip: Path, options: argparse.Namespace) -> None:
-    """What every codec gets: the first frames as y4m, in their own layout, scaled down if too tall."""
+def prepare(path: Path, clip: Path, frames: int | None, height: int | None, enlarge: bool = True) -> None:
+    """What every codec gets: the first frames as y4m, in their own layout, scaled to a height."""
     with FileSource(path, None) as opened:
         if opened.yuv is None:
             sys.exit(f"{path}: is not 4:2:0, 4:2:2 or 4:4:4 YUV of 8 to 12 bits")
         layout = pixel_format(opened.yuv, int(opened.signal.peak).bit_length())
     with av.open(str(path)) as source, av.open(str(clip), "w", container_options={"strict": "-1"}) as output:
         stream = output.add_stream("rawvideo", source.streams.video[0].guessed_rate)
-        for number, frame in enumerate(islice(source.decode(video=0), options.frames)):
+        for number, frame in enumerate(islice(source.decode(video=0), frames)):
             if not number:
-                scale = min(options.max_height / frame.height, 1)
+                scale = min((height or frame.height) / frame.height, np.inf if enlarge else 1)
                 stream.width, stream.height = (
                     2 * round(side * scale / 2) for side in (frame.width, frame.height)
                 )
@@ -166,7 +166,7 @@ def curves_of(path: Path, options: argparse.Namespace, kept: dict[str, dict]) ->
         return Point(**kept[key])
 
     with tempfile.TemporaryDirectory() as folder:
-        prepare(path, clip := Path(folder, "clip.y4m"), options)
+        prepare(path, clip := Path(folder, "clip.y4m"), options.frames, options.max_height, enlarge=False)
         curves = {
             name: [point(name, partial(peer, name, clip), crf) for crf in PEERS[name][3]] for name in PEERS
         }

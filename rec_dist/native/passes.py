@@ -85,7 +85,7 @@ class Mask:
     def residuals(
         self, truth: np.ndarray, means: np.ndarray, bins: np.ndarray, scales: np.ndarray, squashed: bool
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """The flat distances of ``truth`` from the means; and squashed, those alone and over ``(1 + s) / 2``."""
+        """The flat distances of ``truth`` from the means; and perhaps ``Network.sighting`` of them."""
         residuals = np.empty(self.count)
         seen = np.zeros((*self.picked.shape[:3], 4 * self._bands), np.uint8) if squashed else None
         table = (

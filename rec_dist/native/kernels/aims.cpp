@@ -41,9 +41,9 @@ EXPORT void heed_aims(int64_t count, const int16_t* __restrict bins, int64_t low
 
 // The sum of `costs[size, bin + shift]` for each shift. A size is the top bits of a weighted squared target from
 // `least_size` up, and a weight moves the bin as a change of units would. `counts` is zeros, as many as the costs.
-EXPORT void shift_costs(const float* pulls, const float* weights, const int16_t* bins, int64_t count, int64_t dropped_bits,
-                        int64_t least_size, int64_t sizes, const double* costs, int32_t* counts, const int64_t* shifts,
-                        int64_t shift_count, double* totals) {
+EXPORT void shift_costs(const float* pulls, const float* weights, const int16_t* bins, int64_t count,
+                        int64_t dropped_bits, int64_t least_size, int64_t sizes, const double* costs, int32_t* counts,
+                        const int64_t* shifts, int64_t shift_count, double* totals) {
     int32_t largest = 0;
     for (int64_t first = 0; first < count; first += RUN) {
         const int64_t present = least<int64_t>(RUN, count - first);
@@ -51,7 +51,8 @@ EXPORT void shift_costs(const float* pulls, const float* weights, const int16_t*
         for (int64_t i = 0; i < present; i++) {
             const float octaves = (reinterpret<int32_t>(weights[first + i]) - 0x3F800000) * 0x1p-23f;
             const int32_t bin = bins[first + i] + (int32_t)__builtin_rintf(octaves * (0.693f * BINS_PER_NAT / 2));
-            const int32_t size = (reinterpret<int32_t>(pulls[first + i]) >> (int32_t)dropped_bits) - (int32_t)least_size;
+            const int32_t size =
+                (reinterpret<int32_t>(pulls[first + i]) >> (int32_t)dropped_bits) - (int32_t)least_size;
             cells[i] = clip<int32_t>(size, 0, sizes - 1) * BINS + clip(bin, LOWEST_BIN, HIGHEST_BIN) - LOWEST_BIN;
             largest = most(largest, cells[i]);
         }

@@ -17,7 +17,7 @@ INLINE void to_rgb(const Conversion& job) {
     const double offsets[3] = {job.offsets[0], job.offsets[1], job.offsets[2]}, peak = job.peak;
     for (int64_t row = 0, width = job.width; row < job.height; row++) {
         auto line = [&](int plane) { return (const From*)job.planes[plane] + row * width; };
-        const From *__restrict y = line(0), *__restrict u = line(1), *__restrict v = line(2);
+        const From* __restrict y = line(0), * __restrict u = line(1), * __restrict v = line(2);
         To* __restrict rgb = (To*)job.rgb + 3 * row * width;
         for (int64_t x = 0; x < width; x++) UNROLL for (int c = 0; c < 3; c++) {
                 const double value = matrix[c][0] * (y[x] - offsets[0]) + matrix[c][1] * (u[x] - offsets[1]) +

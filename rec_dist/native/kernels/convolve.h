@@ -146,7 +146,8 @@ INLINE void convolve(const Convolution& job, Finish finish, const typename Arith
                     const int64_t left = x - source.columns / 2;
                     if (span * source.rows == words && present == POSITIONS) {  // Most are so simple.
                         const Word* inputs[POSITIONS];
-                        UNROLL for (int p = 0; p < POSITIONS; p++) inputs[p] = (const Word*)source.data + (position + p) * words;
+                        UNROLL for (int p = 0; p < POSITIONS; p++) inputs[p] =
+                            (const Word*)source.data + (position + p) * words;
                         accumulate<Arithmetic>(sums, inputs, 1, words, weights, outputs);
                         weights += words * outputs;
                         continue;

@@ -134,19 +134,21 @@ EXPORT void* training_layer(Call* call) {
     }
     void* data = result.data;
     if (result.type == BFLOAT16)
-        convolve<Pairs>(over(result, sources, count, weights), each_vector([=](int64_t position, int64_t first, Floats sum) {
-            sum += load<Floats>(bias + first);
-            if (skip) sum += reinterpret<Floats>(widen(load<__m256i>(skip + position * outputs + first)) << 16);
-            // The immediate asks for five bits after the point.
-            sum = _mm512_roundscale_ps(clip<Floats>(sum, 0, TOP), 5 << 4);
-            store((uint16_t*)data + position * outputs + first, narrow(sum));
-        }));
+        convolve<Pairs>(
+            over(result, sources, count, weights), each_vector([=](int64_t position, int64_t first, Floats sum) {
+                sum += load<Floats>(bias + first);
+                if (skip) sum += reinterpret<Floats>(widen(load<__m256i>(skip + position * outputs + first)) << 16);
+                // The immediate asks for five bits after the point.
+                sum = _mm512_roundscale_ps(clip<Floats>(sum, 0, TOP), 5 << 4);
+                store((uint16_t*)data + position * outputs + first, narrow(sum));
+            }));
     else
-        convolve<Pairs>(over(result, sources, count, weights), each_vector([=](int64_t position, int64_t first, Floats sum) {
-            const __mmask16 mask = first_lanes(outputs - first);
-            sum += (Floats)_mm512_maskz_loadu_ps(mask, bias + first);
-            _mm512_mask_storeu_ps((float*)data + position * outputs + first, mask, sum);
-        }));
+        convolve<Pairs>(over(result, sources, count, weights),
+                        each_vector([=](int64_t position, int64_t first, Floats sum) {
+                            const __mmask16 mask = first_lanes(outputs - first);
+                            sum += (Floats)_mm512_maskz_loadu_ps(mask, bias + first);
+                            _mm512_mask_storeu_ps((float*)data + position * outputs + first, mask, sum);
+                        }));
     return nullptr;
 }
 
@@ -182,9 +184,11 @@ EXPORT void* source_gradients(Call* call) {
         uint32_t* weights = scratch(window->taps() * source.words * padded(channels));
         pack_transposed(weights, kernel, *window, outputs);
         uint16_t* data = (uint16_t*)result.data;
-        convolve<Pairs>(over(result, &source, 1, weights), each_vector([=](int64_t position, int64_t first, Floats sum) {
-            _mm256_mask_storeu_epi16(data + position * channels + first, first_lanes(channels - first), narrow(sum));
-        }));
+        convolve<Pairs>(over(result, &source, 1, weights),
+                        each_vector([=](int64_t position, int64_t first, Floats sum) {
+                            _mm256_mask_storeu_epi16(data + position * channels + first, first_lanes(channels - first),
+                                                     narrow(sum));
+                        }));
     }
     return nullptr;
 }

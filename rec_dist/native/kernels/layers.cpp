@@ -33,11 +33,13 @@ struct Quads {
 INLINE Words to_bytes(const Floats (&values)[4]) {
 #if defined(__AVX512F__)
     auto whole = [&](int i) { return _mm512_cvttps_epi32(_mm512_min_ps(Floats(255), values[i])); };
-    const __m512i mixed = _mm512_packus_epi16(_mm512_packs_epi32(whole(0), whole(1)), _mm512_packs_epi32(whole(2), whole(3)));
+    const __m512i mixed =
+        _mm512_packus_epi16(_mm512_packs_epi32(whole(0), whole(1)), _mm512_packs_epi32(whole(2), whole(3)));
     return __builtin_shufflevector((Words)mixed, (Words)mixed, 0, 4, 8, 12, 1, 5, 9, 13, 2, 6, 10, 14, 3, 7, 11, 15);
 #elif defined(__AVX2__)
     auto whole = [&](int i) { return _mm256_cvttps_epi32(_mm256_min_ps(Floats(255), values[i])); };
-    const __m256i mixed = _mm256_packus_epi16(_mm256_packs_epi32(whole(0), whole(1)), _mm256_packs_epi32(whole(2), whole(3)));
+    const __m256i mixed =
+        _mm256_packus_epi16(_mm256_packs_epi32(whole(0), whole(1)), _mm256_packs_epi32(whole(2), whole(3)));
     return __builtin_shufflevector((Words)mixed, (Words)mixed, 0, 4, 1, 5, 2, 6, 3, 7);
 #else
     Bytes bytes[4];
@@ -55,7 +57,8 @@ struct Terms {
 };
 
 template <bool skips>
-static void activate(const Convolution& job, Terms terms, const uint8_t* __restrict skip, uint8_t* __restrict activations) {
+static void activate(const Convolution& job, Terms terms, const uint8_t* __restrict skip,
+                     uint8_t* __restrict activations) {
     const int64_t outputs = job.outputs;
     convolve<Quads>(job, [=]<int vectors>(int64_t position, int64_t present, int64_t first,
                                           Integers(&sums)[POSITIONS][vectors]) __attribute__((always_inline)) {
@@ -135,20 +138,18 @@ template <class Real>
 INLINE void real_layer(const Convolution* job, const Real* bias, const Real* plus, int64_t channels, bool rectify,
                        Real* values) {
     using Sum = typename Fused<Real>::Sum;
-    convolve<Fused<Real>>(
-        *job,
-        each_vector([=](int64_t position, int64_t first, Sum sum) {
-            const int64_t at = position * channels + first;
-            if (first + lanes_of<Fused<Real>> <= channels) {
-                if (plus) sum += load<Sum>(plus + at);
-                return store(values + at, rectify ? (sum < 0 ? 0 : sum) : sum);
-            }
-            for (int64_t lane = 0; lane < channels - first; lane++) {
-                const Real value = sum[lane] + (plus ? plus[at + lane] : 0);
-                values[at + lane] = rectify && value < 0 ? 0 : value;
-            }
-        }),
-        bias);
+    convolve<Fused<Real>>(*job, each_vector([=](int64_t position, int64_t first, Sum sum) {
+        const int64_t at = position * channels + first;
+        if (first + lanes_of<Fused<Real>> <= channels) {
+            if (plus) sum += load<Sum>(plus + at);
+            return store(values + at, rectify ? (sum < 0 ? 0 : sum) : sum);
+        }
+        for (int64_t lane = 0; lane < channels - first; lane++) {
+            const Real value = sum[lane] + (plus ? plus[at + lane] : 0);
+            values[at + lane] = rectify && value < 0 ? 0 : value;
+        }
+    }),
+                          bias);
 }
 
 EXPORT void float32_layer(const Convolution* job, const float* bias, const float* plus, int64_t channels,

@@ -66,7 +66,8 @@ struct Candidates {
         list[count++].relative = true;
         for (int64_t cell : near) {
             bool fresh = cell >= 0 && count < 4;
-            for (int earlier = 1; fresh && earlier < count; earlier++) fresh = field.cells[cell] != list[earlier].motion;
+            for (int earlier = 1; fresh && earlier < count; earlier++)
+                fresh = field.cells[cell] != list[earlier].motion;
             if (fresh) list[count++].motion = field.cells[cell];
         }
         count++;

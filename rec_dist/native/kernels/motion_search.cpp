@@ -93,7 +93,8 @@ struct Search {
     int64_t first_stride, smallest;
     int64_t sampled;                         // A larger block is judged by about so many cells, until it is settled.
     double worth_changing, worth_splitting;  // A block that costs fewer bits is left alone.
-    double worth_scanning, scanned;          // For a block that costs so many bits a cell, so many far vectors are tried.
+    double worth_scanning, scanned;  // For a block that costs so many bits a cell, so many far vectors are tried.
+    double lone_bias;                // The errors of one reference alone count so many times.
 
     double syntax_bits(const Leaf& leaf, const Site& site) const {
         double bits = prices[site.rows.change][leaf.change];
@@ -123,6 +124,7 @@ struct Search {
         const int64_t stop = least(leaf.column + leaf.side, field.columns);
         const double weight = saturation * (1 << thinning);
         const float shares[2] = {(float)cheap[0], (float)cheap[1]};
+        const float bias = own.use == BOTH ? 1 : lone_bias;
         double product = 1;
         int factors = 0;
         for (int64_t row = leaf.row + down / 2, line = 0; row <= last_row && bits < limit; row += down, line++) {
@@ -132,12 +134,14 @@ struct Search {
                 const Vector<int32_t, 2> corner = {int32_t(row * CELL + margin), int32_t(column * CELL + margin)};
                 const Four at = clip<Four>(corner.xyxy + (moved >> 2), 3, ends) * strides + (moved & 3) * phases;
                 const auto places = at.even + at.odd;
-                product *= 1 + precision[cell] * cell_error(target + (row * width + column) * CELL, width,
-                                                            references[one] + places[one],
-                                                            references[other] + places[other], wide, shares);
+                product *=
+                    1 + bias * precision[cell] *
+                            cell_error(target + (row * width + column) * CELL, width, references[one] + places[one],
+                                       references[other] + places[other], wide, shares);
             }
             // A logarithm takes as long as several cells.
-            if (factors >= 8 || row + down > last_row) bits += weight * __builtin_log(product), product = 1, factors = 0;
+            if (factors >= 8 || row + down > last_row)
+                bits += weight * __builtin_log(product), product = 1, factors = 0;
         }
         return bits;
     }
@@ -209,7 +213,8 @@ struct Search {
         // The enclosing block's vectors, the hints, and the best for each reference alone.
         int32_t starts[3][4];
         for (int part = 0; part < 4; part++)
-            starts[0][part] = field.cells[centre].vectors[part], starts[1][part] = starts[2][part] = hints[centre][part];
+            starts[0][part] = field.cells[centre].vectors[part],
+            starts[1][part] = starts[2][part] = hints[centre][part];
         Trial winner = kept;
         const bool has_two = field.mirror < 0, shifts = has_two && field.generation > 1;
         for (int change = MIRROR; change < CHANGES; change++) {
@@ -269,6 +274,7 @@ EXPORT int64_t search_trees(const Search* given, double* bits) {
     Search search = *given;
     const Field& field = search.field;
     for (int64_t row = 0; row < field.rows; row += field.root)
-        for (int64_t column = 0; column < field.columns; column += field.root) *bits += search.visit(row, column, field.root);
+        for (int64_t column = 0; column < field.columns; column += field.root)
+            *bits += search.visit(row, column, field.root);
     return search.leaves - given->leaves;
 }

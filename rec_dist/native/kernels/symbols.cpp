@@ -62,7 +62,8 @@ INLINE int64_t resume(const Stream& stream, Work work) {
 
 // A symbol below `count`, or with a `count` of 0 a number.
 EXPORT int64_t code_symbol(const Stream* stream, Chance* row, int64_t count, int64_t value) {
-    return resume(*stream, [&](auto& coder) { return count ? coder.symbol(value, row, count) : coder.number(value, row); });
+    return resume(*stream,
+                  [&](auto& coder) { return count ? coder.symbol(value, row, count) : coder.number(value, row); });
 }
 
 EXPORT void code_motion(const Stream* stream, Chance (*table)[SYMBOLS], const Field* field, const Leaf* leaves) {

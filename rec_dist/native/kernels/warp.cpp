@@ -57,7 +57,8 @@ INLINE void add_block(const Warp& warp, const Motion& motion, int64_t row, int64
                 const int64_t at = offset + (down.first + y) * width + across.first + x;
                 const Run weight = half * down.weights[y], one = moved[0][y], other = moved[slots - 1][y];
                 store(warp.mean + at, load<Run>(warp.mean + at) + weight * (one + other));
-                if (warp.difference && slots == 2) store(warp.difference + at, load<Run>(warp.difference + at) + weight * (one - other));
+                if (warp.difference && slots == 2)
+                    store(warp.difference + at, load<Run>(warp.difference + at) + weight * (one - other));
             }
         }
     }

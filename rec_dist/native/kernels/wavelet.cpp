@@ -56,8 +56,8 @@ INLINE void interleave(Real* __restrict mixed, int64_t members, int64_t count, L
         Real* lines[fixed];
         UNROLL for (int m = 0; m < fixed; m++) lines[m] = line(m);
         if (mix) {
-            INDEPENDENT for (int64_t i = 0; i < count; i++) UNROLL for (int m = 0; m < fixed; m++) mixed[i * fixed + m] =
-                lines[m][i];
+            INDEPENDENT for (int64_t i = 0; i < count; i++) UNROLL for (int m = 0; m < fixed; m++)
+                mixed[i * fixed + m] = lines[m][i];
         } else {
             INDEPENDENT for (int64_t i = 0; i < count; i++) UNROLL for (int m = 0; m < fixed; m++) lines[m][i] =
                 mixed[i * fixed + m];
@@ -65,7 +65,7 @@ INLINE void interleave(Real* __restrict mixed, int64_t members, int64_t count, L
     } else {
         for (int64_t m = 0; m < members; m++) {
             Real* __restrict own = line(m);
-            SCALAR for (int64_t i = 0; i < count; i++) (mix ? mixed[i * members + m] : own[i]) =
+            SCALAR for (int64_t i = 0; i < count; i++)(mix ? mixed[i * members + m] : own[i]) =
                 mix ? own[i] : mixed[i * members + m];
         }
     }
@@ -74,11 +74,16 @@ INLINE void interleave(Real* __restrict mixed, int64_t members, int64_t count, L
 template <class Real, class Line>
 INLINE void interleave(Real* mixed, int64_t members, int64_t count, Line line, bool mix) {
     switch (members) {
-        case 1: return interleave<1>(mixed, members, count, line, mix);
-        case 2: return interleave<2>(mixed, members, count, line, mix);
-        case 3: return interleave<3>(mixed, members, count, line, mix);
-        case 6: return interleave<6>(mixed, members, count, line, mix);
-        default: return interleave<0>(mixed, members, count, line, mix);
+        case 1:
+            return interleave<1>(mixed, members, count, line, mix);
+        case 2:
+            return interleave<2>(mixed, members, count, line, mix);
+        case 3:
+            return interleave<3>(mixed, members, count, line, mix);
+        case 6:
+            return interleave<6>(mixed, members, count, line, mix);
+        default:
+            return interleave<0>(mixed, members, count, line, mix);
     }
 }
 
@@ -90,7 +95,7 @@ INLINE void scale(const Real* from, Real* to, int64_t count, Real gain, bool div
         for (int64_t i = 0; i < count; i++) to[i] = from[i] * gain;
 }
 
-// Between a row of samples and one that holds, channel by channel, its low half and then its high half. 
+// Between a row of samples and one that holds, channel by channel, its low half and then its high half.
 // `lines` has room for `width + 4` of each channel.
 template <class Real>
 static void across(const Wavelet& w, Real* samples, Real* halves, Real* lines, bool inverse) {
@@ -100,7 +105,8 @@ static void across(const Wavelet& w, Real* samples, Real* halves, Real* lines, b
     auto sort = [=] {
         interleave(samples, 2 * channels, odds, line, inverse);
         if (evens > odds)
-            interleave<0>(samples + 2 * channels * odds, channels, 1, [=](int64_t c) { return line(c) + odds; }, inverse);
+            interleave<0>(
+                samples + 2 * channels * odds, channels, 1, [=](int64_t c) { return line(c) + odds; }, inverse);
     };
     if (!inverse) sort();
     for (int64_t c = 0; c < channels; c++) {

@@ -53,17 +53,17 @@ def test_all_posteriors_move_in_one_loop_that_lowers_for_cuda(all_weights):
     assert "stablehlo.while" in program and "callback" not in program and "rec_dist_" not in program
 
 
-def test_tuning_for_the_eye_lowers_the_perceptual_loss_more_than_the_usual_tuning():
-    values, prior = (data.camera()[150:162, 230:254, None] - 128.0) / 12, untrained_prior(TINY, wildness=0)
-    plane = Plane(values, prior, emphasis=emphasis_for(values, 255 / 12))
-    shape, problem, start = tuning.pose(plane, EFFORT, False, 255 / 12)
-    costs = jax.jit(jax.vmap(tuning.plane_cost, (None, None, None, 0)), static_argnums=0)
-    keys, found = jax.random.split(jax.random.key(1), 64), []
-    for own in (problem._replace(look=problem.look._replace(factor=np.float32(0))), problem):
-        found.append(
-            costs(shape, problem, tuning.descend(shape, own, start, np.int32(60), keys[0]), keys).mean()
-        )
-    assert found[1] < 0.98 * found[0]
+def test_tuning_for_the_eye_follows_the_perceptual_loss():
+    values, prior = (PIXELS[:12, :12, 1:2] - 128.0) / 4, untrained_prior(TINY, wildness=0)
+    plane = Plane(values, prior, emphasis=emphasis_for(values, 255 / 4))
+    shape, problem, start = tuning.pose(plane, EFFORT, False, 255 / 4)
+
+    def log_weight(factor):
+        look = problem.look._replace(factor=factor * problem.look.factor)
+        (level,) = tuning.descend(shape, problem._replace(look=look), start, np.int32(60), jax.random.key(0))
+        return level.details[..., 9:12].mean()
+
+    assert log_weight(10) > log_weight(0) + 0.2
 
 
 def test_a_tuning_that_does_harm_is_dropped(monkeypatch):

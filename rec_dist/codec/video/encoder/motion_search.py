@@ -85,9 +85,12 @@ class Thoroughness(NamedTuple):
     worth_splitting: float
     worth_scanning: float
     scanned: int
+    lone_bias: float = 1.0
 
 
 THOROUGH, ROUGH = Thoroughness(4, 1, 12, 10, 20, 20, 96), Thoroughness(4, 2, 8, 10, 20, 0, 0)
+FADING = THOROUGH._replace(lone_bias=1.4)
+"""Between two chains, whose errors differ: a frame that copied the better reference would leave a jump."""
 
 
 class Found(NamedTuple):

@@ -6,8 +6,9 @@ the step of those still to come, and the last are coded again if the total does 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import count, islice, takewhile
 
 import numpy as np
 
@@ -23,7 +24,9 @@ _SLACK = 0.35
 _KEY_TRIES, _SAFE_KEY_TRIES = 3, 9
 _SPARE_WORK, _CHEAP_SAMPLES = 0.5, 3_000_000
 """So much of a tile, or in any case so many samples, may be coded again once it is within its limit."""
-_MOST_TRIES, _PATIENCE = 16, 3
+_MOST_TRIES = 24
+_JUMP = 0.02
+"""Steps so near each other, in the logarithm, whose totals lie on either side of the window."""
 
 
 @dataclass(frozen=True)
@@ -86,12 +89,12 @@ class _Flight:
         del self.states[1:]
         self.states[0].outlook = self.pilot.outlook
 
-    def advance(self, aim: float, reach: float) -> None:
+    def advance(self, reach: float) -> None:
         """Code one more stack."""
         before = self.states[-1]
         # A stack that changes the total little would have to go far out of its way to hit the very middle.
-        slack = _SLACK * (self._target.limit - self._target.least) * (reach < _TAIL_REACH)
-        low, high = sorted(self.pilot.step(before, aim + side) for side in (-slack, slack))
+        slack = _SLACK * (self._target.limit - self._target.least)
+        low, high = sorted(self.pilot.step(before, self._target.aim + side) for side in (-slack, slack))
         step = np.clip(np.clip(self.step, low, high), self.step / reach, self.step * reach)
         self.states.append(after := before.copy())
         after.encode_next(float(np.clip(step, *self._tile.limits)))
@@ -111,7 +114,7 @@ class _Flight:
     def settle_keys(self) -> None:
         target, keys = self._target, len(list(takewhile(lambda stack: stack[0].mirror > 0, self._tile.order)))
         for tries in range(_SAFE_KEY_TRIES if keys else 0):
-            self.advance(target.aim, 1)
+            self.advance(1)
             if (
                 target.by_size
                 and not tries
@@ -119,7 +122,7 @@ class _Flight:
             ):
                 self.restart(step)
             while len(self.states) <= keys:
-                self.advance(target.aim, 1)
+                self.advance(1)
             if not target.by_size and tries < _KEY_TRIES:
                 self._probe()
             totals, forecast = self.pilot.totals(self.states[-1]), self.pilot.outlook.forecast
@@ -142,52 +145,79 @@ class _Flight:
                 return
             self.restart(step)
 
-    def go_back(self, aim: float, further: int) -> None:
-        """To the last state from which a moderate change of step should reach ``aim``, or ``further``."""
-        place, reach = len(self.states) - 2, (_REACH + _TAIL_REACH) / 2
-        while place > 0 and not 1 / reach < self.pilot.step(self.states[place], aim) / self.step < reach:
-            place -= 1
-        if place > further:
-            del self.states[place - further + 1 :]
-        else:
-            self.restart(self.pilot.step(self.states[0], aim))
-
-    def finish(self, aim: float, reach: float) -> FrameEncoder:
+    def finish(self, reach: float) -> FrameEncoder:
         while not self.states[-1].done:
-            self.advance(aim, reach)
+            self.advance(reach)
         return self.states[-1]
+
+    def tail(self) -> int:
+        """The last stack from which a moderate change of step should reach the aim."""
+        place = len(self.states) - 2
+        while place > 0:
+            if 1 / _REACH < self.pilot.step(self.states[place], self._target.aim) / self.step < _REACH:
+                break
+            place -= 1
+        return place
+
+    def again(self, place: int, step: float) -> FrameEncoder:
+        """From one stack on, at one step."""
+        if not place:
+            self.restart(step)
+        del self.states[place + 1 :]
+        while not self.states[-1].done:
+            self.states.append(self.states[-1].copy())
+            self.states[-1].encode_next(step)
+        return self.states[-1]
+
+
+def _landings(flight: _Flight, target: Limit) -> Iterator[tuple[int, float]]:
+    """From which stack on to code again, and at what step. After a first guess only real totals count."""
+    place, limits, last = flight.tail(), flight.pilot.outlook.tile.limits, len(flight.states) - 2
+    while True:
+        step = flight.pilot.step(flight.states[place], target.aim)
+        reach = _TAIL_REACH if place else np.inf
+        low, high = max(flight.step / reach, limits[0]), min(flight.step * reach, limits[1])
+        # By whether the step was too coarse: its logarithm, and that of the total over the aim.
+        ends: dict[bool, tuple[float, float]] = {}
+        for tries in count():
+            yield place, (step := min(max(step, low), high))
+            miss = math.log(max(target.total(flight.states[-1]), 1e-300) / max(target.aim, 1e-300))
+            too_coarse = (miss > 0) != target.by_size
+            ends[too_coarse] = math.log(step), miss
+            if len(ends) == 2:
+                (fine, fine_miss), (coarse, coarse_miss) = ends[False], ends[True]
+                if abs(coarse - fine) < _JUMP:  # Fewer stacks may fill the gap.
+                    place = place + 1 if place < last else max(last - 2, 0)
+                    break
+                step = math.exp(
+                    fine + (coarse - fine) * np.clip(fine_miss / (fine_miss - coarse_miss), 0.2, 0.8)
+                )
+            elif step == (low if too_coarse else high):
+                if not place:
+                    return
+                place -= 1
+                break
+            else:
+                distance = np.clip(abs(miss) * (1 + place), 0.06, 1) * 2**tries
+                step *= math.exp(-distance if too_coarse else distance)
 
 
 def encode_to_target(pilot: Pilot, target: Limit) -> FrameEncoder:
     flight, tile = _Flight(pilot, target), pilot.outlook.tile
     flight.settle_keys()
-    best, frames = flight.finish(target.aim, _REACH), len(links_of(tile.order))
-    if pilot.groups:
+    best, frames = flight.finish(_REACH), len(links_of(tile.order))
+    if pilot.groups or target.lands(best):
         return best
-    spare, random = (
-        max(_SPARE_WORK * frames, _CHEAP_SAMPLES / tile.signal.raster.size),
-        np.random.default_rng(0),
-    )
-    for tries in range(_MOST_TRIES if frames else 0):
-        if target.lands(best):
+    spare = max(_SPARE_WORK * frames, _CHEAP_SAMPLES / tile.signal.raster.size)
+    for place, step in islice(_landings(flight, target), _MOST_TRIES if frames else 0):
+        spare -= len(links_of(tile.order[place:]))
+        if spare < 0 and target.holds(best):
             break
-        # The total of a few stacks is partly a matter of chance, so no two tries aim alike.
-        aim, is_over = (
-            target.aim + (target.limit - target.least) * random.uniform(-0.3, 0.3),
-            not target.holds(best),
-        )
-        aim *= 1 - is_over * 0.005 * (2 ** np.clip(tries - _PATIENCE, 0, 7) - 1)
-        if last_resort := is_over and tries == _MOST_TRIES - 1:
-            flight.restart(tile.limits[target.by_size])
-        else:
-            flight.go_back(aim, tries // _PATIENCE)
-        spare -= len(links_of(tile.order[len(flight.states) - 1 :]))
-        if spare < 0 and not is_over:
-            break
-        latest = flight.finish(aim, 1 if last_resort else _TAIL_REACH)
-        best = latest if target.lands(latest) else target.better(best, latest)
-        if set(latest.steps) == {tile.limits[target.by_size != target.holds(best)]}:
-            break
+        if target.lands(latest := flight.again(place, step)):
+            return latest
+        best = target.better(best, latest)
+    if frames and not target.holds(best):
+        best = target.better(best, flight.again(0, tile.limits[target.by_size]))
     if target.holds(best):
         return best
     if target.by_size:

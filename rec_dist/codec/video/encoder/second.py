@@ -11,7 +11,7 @@ from rec_dist.codec.pyramid.encoder.plane import LevelEncoder, Plane
 from rec_dist.codec.pyramid.format import coarsest
 from rec_dist.codec.pyramid.format.level import Level, Walked
 from rec_dist.codec.pyramid.format.prior import load_model
-from rec_dist.codec.video.encoder.motion_search import THOROUGH, scene_of, search_motion
+from rec_dist.codec.video.encoder.motion_search import FADING, THOROUGH, scene_of, search_motion
 from rec_dist.codec.video.encoder.worth import Worth, block_worth
 from rec_dist.codec.video.encoder.writer import Wish, Writer, encode_tuned
 from rec_dist.codec.video.format.generation import Pair, Predicted
@@ -43,9 +43,10 @@ class Residuals:
 
 
 class SecondWriter(Writer):
-    def __init__(self, generation: Second, effort: Effort) -> None:
+    def __init__(self, generation: Second, effort: Effort, between_chains: bool = False) -> None:
         super().__init__(generation.signal, effort, SymbolWriter(first_chances(generation.prior)))
         self.generation, self.has_blocks = generation, False
+        self._thoroughness = FADING if between_chains else THOROUGH
         self._tries_units = effort.fit_steps > 0
 
     def motion(
@@ -54,7 +55,10 @@ class SecondWriter(Writer):
         own, prices = self.generation, self.side.prices(link.distance)
         scene = scene_of(target, pair, link, own.inherited(link, pair), own.signal.raster)
         units = UNITS[:3] if self._tries_units else [QUARTER]
-        found = {unit: search_motion(scene, grammar(unit), prices, steps, hints, THOROUGH) for unit in units}
+        found = {
+            unit: search_motion(scene, grammar(unit), prices, steps, hints, self._thoroughness)
+            for unit in units
+        }
         unit = min(found, key=lambda unit: found[unit].bits)
         self.side.symbol("unit", link.distance, UNITS.index(unit))
         return own.predict(

@@ -75,9 +75,9 @@ def _first_step(signal: Signal, goal: Goal) -> float:
     )
 
 
-def _writer(generation: Generation, effort: Effort) -> Writer:
+def _writer(generation: Generation, effort: Effort, between_chains: bool) -> Writer:
     if isinstance(generation, Second):
-        return SecondWriter(generation, effort)
+        return SecondWriter(generation, effort, between_chains)
     from rec_dist.codec.video.encoder.first import FirstWriter  # Only it needs constriction.
 
     return FirstWriter(generation, effort)  # type: ignore[arg-type]
@@ -102,7 +102,7 @@ def _look_ahead(
     footage: Footage, signal: Signal, prior: Prior, goal: Goal, effort: Effort, step: float
 ) -> Pilot:
     generation, tools, place = generation_of(signal, prior), Second(signal, prior), footage.place
-    given, groups = [], 0
+    given, groups, between_chains = [], 0, False
     if place is None:
         seen = order = generation.whole_order()
         counted = shown = range(signal.shape[0])
@@ -115,8 +115,11 @@ def _look_ahead(
         seen = order = halvings(ends, tools.stack)
         counted = shown = place.chains.group(place.number)
         given = [place.keys[key].picture for key in ends]
-        step = place.keys[ends[0]].step or step
-    new_writer, limits = partial(_writer, generation, effort), _step_limits(signal, goal, place is not None)
+        step, between_chains = place.keys[ends[0]].step or step, len(place.chains.needed(place.number)) > 1
+    new_writer, limits = (
+        partial(_writer, generation, effort, between_chains),
+        _step_limits(signal, goal, place is not None),
+    )
     probes = (
         _probes(order, seen) if goal.max_squared_error is not None and isinstance(generation, Second) else ()
     )
