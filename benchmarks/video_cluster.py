@@ -1,4 +1,4 @@
-"""One clip through Ray workers into a store and back: each worker's memory, and the core-hours for an hour."""
+"""One clip through Ray workers into a store and back: their memory, and the core-hours for an hour."""
 
 import argparse
 import tempfile
@@ -50,16 +50,15 @@ def main(options: argparse.Namespace) -> None:
         }.items():
             with watching() as workers:
                 started = time.monotonic()
-                assert run().ok
+                if error := run().items[0].error:
+                    raise error
             peaks, seconds = zip(*workers.values(), strict=True)
             item = rec_dist.info(store)["items"][0]
             hours = sum(seconds) * options.rate / item["shape"][0]
             rows.append([name, f"{time.monotonic() - started:.0f}", max(peaks) / 1e9, f"{hours:.1f}"])
         bpp, psnr, worst = measured(clip, frames_of(out), item["bytes"])
         on_disk = sum(path.stat().st_size for path in (store / "items").rglob("*") if path.is_file())
-    print(
-        f"{item['shape'][:3]}, {item['tiles']} tiles: {bpp:.4f} bpp, {psnr:.2f} dB (the worst frame {worst:.2f})"
-    )
+    print(f"{item['shape'][:3]}, {item['tiles']} tiles: {bpp:.4f} bpp, {psnr:.2f} dB (worst {worst:.2f})")
     print(f"{item['bytes']:,} bytes as a file, and {on_disk:,} in the store without its prior")
     print_table(
         ["", "Seconds", "GB in the largest worker", f"Core-hours for an hour at {options.rate:g} Hz"], rows
