@@ -82,6 +82,14 @@ def test_a_cut_between_scenes_starts_afresh(prior):
     assert psnr(clip[6:], round_trip(prior, clip, Goal(6.0))[1][6:], 255) > 33
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_cuts_anywhere_decode_as_the_encoder_saw_them(seed):
+    random = np.random.default_rng(seed)
+    scenes = [moving_clip(length, 24, 40, seed=length) for length in random.integers(1, 9, 4)]
+    clip = np.concatenate([255 - own // 2 if index % 2 else own for index, own in enumerate(scenes)])
+    assert psnr(clip, round_trip(second_prior(), clip, Goal(random.uniform(4, 8)))[1], 255) > 30
+
+
 def test_a_half_still_clip_is_coded_finer_where_it_is_still(prior):
     clip = np.repeat(moving_clip(1, 64, 128), 9, axis=0)
     clip[:, :, 64:] = [moving_clip(1, 64, 64, seed=seed)[0] for seed in range(9)]

@@ -114,6 +114,7 @@ class FrameEncoder:
 
     def encode_next(self, step: float) -> None:
         """Code the next stack. ``step`` is the tile's, which each frame's weight makes finer."""
+        self.writer.scales.open_stack()
         wishes = [self._predict(link, step) for link in self._tile.order[len(self.steps)]]
         for wish, residual in zip(wishes, self.writer.residuals(wishes), strict=True):
             link, field, planes, _ = wish.predicted

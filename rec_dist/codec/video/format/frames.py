@@ -49,6 +49,7 @@ def decode_pictures(
     references, scales, side = References(order, given), Scales(*signal.shape[1:3]), reader.side
     for stack in order:
         frames = []
+        scales.open_stack()
         for link in stack:
             if not link.references or side.symbol("alone", 1):
                 frames.append(Predicted.alone(link, signal.raster.size))

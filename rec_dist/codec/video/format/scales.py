@@ -59,12 +59,16 @@ class Scales:
         side = CELL * map_side(height, width)
         self._map_shape = (-(-height // side), -(-width // side))
         self._rungs: dict[int, int] = {}
-        self._last = _FIRST_RUNG
+        self._last = self._before_stack = _FIRST_RUNG
+
+    def open_stack(self) -> None:
+        """A stack's rungs are all chosen before any is sent, so none may move another's strides."""
+        self._before_stack = self._last
 
     def _expected(self, link: Link, alone: bool) -> tuple[str, int, int, int]:
         """The symbol's name, the kind of frame, the rung expected and the stride."""
         kind = 0 if alone else link.distance.bit_length()
-        expected = self._rungs.get(kind, self._last)
+        expected = self._rungs.get(kind, self._before_stack)
         return ("fine step", kind, expected, 1) if alone else ("step", kind, expected, RUNG_STRIDE)
 
     def nearest_rung(self, link: Link, alone: bool, step: float) -> int:
@@ -74,7 +78,10 @@ class Scales:
 
     def write(self, side: SideWriter, link: Link, alone: bool, scale: Scale) -> None:
         name, kind, expected, stride = self._expected(link, alone)
-        side.number(name, 1, (scale.rung - expected) // stride)
+        strides, rest = divmod(scale.rung - expected, stride)
+        if rest:
+            raise ValueError(f"the rung {scale.rung} lies between those that this frame can have")
+        side.number(name, 1, strides)
         self._rungs[kind] = self._last = scale.rung
         side.symbol("mapped", link.distance, scale.gains is not None)
         if (gains := scale.gains) is not None:
