@@ -11,6 +11,8 @@ from support.pyramid import FIRST_IMAGE_PRIOR, TINY
 import rec_dist
 from rec_dist.cli.main import main
 from rec_dist.codec.common import soap
+from rec_dist.codec.pyramid.encoder.posterior import ESCAPE_NATS
+from rec_dist.codec.pyramid.encoder.smooth_level import _sample_details
 from rec_dist.codec.pyramid.training import courses
 from rec_dist.errors import InputError
 from rec_dist.pipelines import train_pyramid
@@ -108,3 +110,11 @@ def test_a_run_from_a_released_prior_keeps_its_generation_and_its_weights(files,
     assert 0 < np.abs(new.arrays["fine/stem"] - old.arrays["fine/stem"]).max() < 0.01
     with pytest.raises(InputError, match="other networks"):
         train_pyramid.train_pyramid(files, "image", schedule, tmp_path / "other", shipped_prior("protein"))
+
+
+def test_a_sample_tells_nothing_of_a_detail_that_is_not_paid_for():
+    residuals = np.float32([0, 2, 3.5, 4.2, 7])
+    zeros, log_scale = np.zeros_like(residuals), np.full_like(residuals, -6)
+    drawn, nats = _sample_details(residuals, zeros, log_scale, zeros, zeros + 1)
+    assert np.abs(drawn[:-1]).max() < 0.01 and np.abs(nats[:-1]).max() < 0.02
+    assert drawn[-1] == pytest.approx(8, abs=0.01) and nats[-1] > ESCAPE_NATS

@@ -67,16 +67,22 @@ def total(x: Array) -> Array:
 def _sample_details(
     residual: Array, offset: Array, log_scale: Array, log_weight: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """A Gaussian with the posterior's mean and variance gives the samples. With them, their cost."""
+    """A Gaussian with the posterior's mean and variance gives the samples. With them, their cost.
+
+    A detail is escaped or not, as in the encoder. A small chance of an escape would cost next to nothing, yet
+    show in the Gaussian's variance, and long training learns to send details that way, which no code can.
+    """
     target, scale, weight = residual + offset, jnp.exp(log_scale), jnp.exp(log_weight)
-    evidence, escaped, miss, miss_squared = detail_posterior(target, scale, weight)
+    evidence, chance, miss, miss_squared = detail_posterior(target, scale, weight)
+    searched, share = chance < 0.5, jnp.maximum(chance, 1 - chance)
+    evidence, miss, miss_squared = evidence * share, searched * miss / share, searched * miss_squared / share
     pull, centre = weight * target * target, target * (1 - miss)
     variance = jnp.maximum(1 - miss + pull * (miss_squared - miss * miss), 0) / weight
     kl_nats = -jnp.log(evidence) - 0.5 * (pull * miss_squared + 1 - miss)
     unexpected = jnp.minimum(kl_nats - 0.5 * jnp.log1p(scale * scale), ESCAPE_NATS)
     drawn = centre + jnp.sqrt(variance + 1e-6) * noise
     control = 0.5 * ((centre - residual) ** 2 + variance - (drawn - residual) ** 2)
-    return drawn, kl_nats + _UNEVENNESS * (1 - escaped) * unexpected**2 + control
+    return drawn, kl_nats + _UNEVENNESS * searched * unexpected**2 + control
 
 
 def sample_level(
