@@ -37,6 +37,8 @@ class Location:
 
     @classmethod
     def parse(cls, where: str | os.PathLike[str]) -> "Location":
+        if not isinstance(where, str | os.PathLike):
+            raise InputError(f"a path or a URL is needed, not {type(where).__name__}")
         text = os.fspath(where)
         if not text or "\0" in text:
             raise InputError(f"{text!r} is not a path")

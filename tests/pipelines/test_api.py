@@ -200,3 +200,8 @@ def test_a_long_item_streams_through_both_ways(tmp_path):
 
     peak_memory(1)
     assert peak_memory(6) - peak_memory(2) < tile.nbytes
+
+
+def test_bytes_in_place_of_a_path_are_refused_by_name():
+    with pytest.raises(rec_dist.InputError, match="a path or a URL is needed, not bytes"):
+        rec_dist.info(b"\x89REC")
