@@ -81,12 +81,21 @@ def test_a_photo_is_well_above_jpeg_2000_at_the_same_size():
     assert 10 * np.log10(np.sum((theirs - PHOTO.astype(float)) ** 2) / coded.squared_error) > 1
 
 
+@pytest.mark.parametrize("step", [1.5, 4, 12, 40])
+@pytest.mark.parametrize("name", ["immunohistochemistry", "camera", "text"])
+def test_the_shipped_prior_costs_less_than_the_first_at_any_step(name, step):
+    pixels = np.atleast_3d(getattr(data, name)()[:192, :256])
+    old, new = (round_trip(pixels, Goal(step=step), prior=prior)[0] for prior in (OLD, PRIOR))
+    more_error_bytes = (new.squared_error - old.squared_error) / step**2 / 2 / np.log(256)
+    assert new.code.size + more_error_bytes < 0.98 * old.code.size
+
+
 def test_the_default_effort_fits_the_weight_latents_and_gains_on_a_texture():
-    texture = data.brick()[:256, :256, None]
-    plain, fitted = (round_trip(texture, Goal(step=5), how)[0] for how in (Settings(fit_steps=0), Settings()))
+    texture, goal = data.brick()[..., None], Goal(step=20)
+    plain, fitted = (round_trip(texture, goal, how)[0] for how in (Settings(fit_steps=0), Settings()))
     assert "tile" in {PARTS[part] for _, part in fitted.code.sections}
     saved_bytes = (
-        plain.code.size - fitted.code.size + (plain.squared_error - fitted.squared_error) / 50 / np.log(256)
+        plain.code.size - fitted.code.size + (plain.squared_error - fitted.squared_error) / 800 / np.log(256)
     )
     assert saved_bytes > 0.01 * plain.code.size
 

@@ -171,9 +171,11 @@ def _mend(attempt: Attempt, allowed: float) -> Attempt:
 
 
 def _to_error(tile: Tile, effort: Effort, allowed: float, coarsest: float) -> Attempt:
-    search = _StepFinder(tile, False, allowed * _AIM, coarsest)
+    # With the second generation, a picture's search ends about as far past its rehearsal as it is aimed.
+    outdoes = tile.model.exact and tile.signal.kind == "image"
+    search = _StepFinder(tile, False, allowed * (1 if outdoes else _AIM), coarsest)
     search.rehearse(effort)
-    meeting = []
+    search.wanted, meeting = allowed * _AIM, []
     # The error of a small tile is a matter of chance, and trying again costs little.
     patience = _PATIENCE if tile.samples.size > _SMALL_TILE else _MOST_ENCODES // 2
     for tries in range(_MOST_ENCODES):

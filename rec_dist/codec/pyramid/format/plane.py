@@ -25,7 +25,7 @@ from rec_dist.prior import Prior
 from rec_dist.records import LEVELS
 
 _COARSEST_SIDE = 6
-_EDGE_WEIGHTS = {1: ((1.0, 1.375), (1.5, 2.0)), 2: ((1.0, 1.0), (1.5, 1.5))}
+_EDGE_WEIGHTS = {1: ((1.0, 1.375), (1.5, 2.0)), 2: ((1.0, 1.0), (1.75, 1.75))}
 """By generation, for a free plane and one that abuts others: of an edge, and of an even length's far one.
 
 The second generation's encoder has learned what a free edge is worth.
