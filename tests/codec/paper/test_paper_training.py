@@ -11,7 +11,9 @@ from support.paper import TINY, smooth_pictures
 from rec_dist.actors.trainers import shard_group
 from rec_dist.cli.main import main
 from rec_dist.codec.paper.format.config import CONFIGS
+from rec_dist.codec.paper.format.network import Network
 from rec_dist.codec.paper.training.loop import share_items
+from rec_dist.codec.paper.training.shard import PaperShard, initial_priors
 from rec_dist.errors import InputError
 from rec_dist.pipelines import train_paper as pipeline
 from rec_dist.pipelines.train_paper import read_items, train_paper
@@ -76,6 +78,21 @@ def test_the_matrices_and_the_upsampler_learn(rate):
         kl_nats = rounds[-1].kl_bits_per_position * 16 * 16 * np.log(2)
         objectives.append(rounds[-1].mean_squared_error + config.initial_beta * kl_nats)
     assert objectives[0] < 0.95 * objectives[1]
+
+
+def test_the_shared_networks_move_no_further_in_a_pass_over_more_items():
+    """All items are equal, and far from the network's first output, so each batch pushes it the same way."""
+
+    def moved(batches):
+        config = replace(TINY, items=batches, batch_items=1, steps_per_round=1)
+        items = np.full((batches, 16, 16, 3), 5, np.float32)
+        shard = PaperShard(config, items, share_items(config, 1)[0], 0)
+        before = shard.shared()["offset"]
+        shard.begin_round(initial_priors(Network(config, config.whole)), config.initial_beta)
+        shard.run_alone(range(batches), 1.0)
+        return np.abs(shard.shared()["offset"] - before)[-3:].mean()
+
+    assert moved(64) == pytest.approx(moved(16), rel=0.1)
 
 
 def test_there_is_a_worker_for_each_gpu_and_its_errors_stay_one_line(ray_cluster):

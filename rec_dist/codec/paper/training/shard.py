@@ -25,6 +25,9 @@ posteriors', in units of those. The network starts near the offset, and its nois
 _OFFSET_RATE = 0.03
 """Stands in for a prior's standard deviation, in initial bounds. The offset moves with every batch, and an
 item's posterior only with its own, so it must move more slowly."""
+_FULL_PACE_BATCHES = 16
+"""With more, the shared networks take smaller steps. Otherwise they would move so far between two steps of
+an item that its posterior no longer fits them."""
 
 
 def initial_priors(network: Network) -> Priors:
@@ -171,6 +174,7 @@ class PaperShard:
         return gradient
 
     def _apply(self, gradient: Shared, pace: float) -> None:
+        pace *= min(1, _FULL_PACE_BATCHES / len(self._numbers))
         self._shared, self._moments = shared_step(
             self._network.config, self._shared, self._moments, gradient, pace
         )
