@@ -105,7 +105,9 @@ def _open_set(path: Path) -> tuple[tifffile.TiffFile, str | None, list[str]]:
 def _open(
     path: Path, file: tifffile.TiffFile, kind: Kind | None, xml: str | None, notes: list[str]
 ) -> tuple[Source, Kind]:
-    every = [series for series in file.series if not series.keyframe.is_reduced] or file.series
+    every = [
+        own for own in file.series if not (own.keyframe.is_reduced or own.keyframe.is_mask)
+    ] or file.series
     if not every:
         raise InputError(f"{path}: the TIFF is damaged or has no pages")
     series, page = every[0], every[0].keyframe

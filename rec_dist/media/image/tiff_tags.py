@@ -84,7 +84,10 @@ def _others(file: tifffile.TiffFile, every: Sequence[Any]) -> list[str]:
     lost = []
     if names := dict.fromkeys(tag.name for tag in page.tags.values() if tag.code not in _ACCOUNTED_FOR):
         lost.append(f"TIFF tags ({', '.join(list(names)[:8])}{', …' * (len(names) > 8)})")
-    if len(file.series) > len(every) or len(every[0].levels) > 1:
+    skipped = [series.keyframe for series in file.series if not any(series is own for own in every)]
+    if any(other.is_mask for other in skipped):
+        lost.append("the mask of valid pixels")
+    if any(other.is_reduced for other in skipped) or len(every[0].levels) > 1:
         lost.append("the reduced copies (overviews, thumbnails)")
     beside = (path.stem + ending.format(path.suffix) for ending in _SIDECARS)
     return lost + [f"what {name} says" for name in beside if os.path.exists(path.with_name(name))]

@@ -258,3 +258,18 @@ def test_a_stack_keeps_its_colour_map_and_its_tags(tmp_path):
         np.testing.assert_array_equal(file.pages[0].colormap, table)
         assert file.pages[0].tags["DateTime"].value == "2020:01:02 03:04:05"
         np.testing.assert_array_equal(file.asarray(), stack)
+
+
+@pytest.mark.parametrize("overviews", [False, True])
+def test_a_cloud_optimised_file_opens_and_its_mask_is_noted(tmp_path, overviews):
+    picture, options = noise((32, 48, 3), np.uint8), {"tile": (16, 16), "metadata": None}
+    with tifffile.TiffWriter(tmp_path / "map.tif") as file:
+        for level in range(1 + overviews):
+            own = picture[:: 1 << level, :: 1 << level]
+            file.write(own, subfiletype=level, **options)
+            file.write(own[..., 0] > 9, subfiletype=4 + level, photometric="mask", **options)
+    with open_source(tmp_path / "map.tif") as source:
+        assert np.array_equal(source.read((slice(None),) * 3), picture)
+        assert tuple(source.notes) == (
+            "left out: the mask of valid pixels" + ", the reduced copies (overviews, thumbnails)" * overviews,
+        )
