@@ -14,7 +14,7 @@ from rec_dist.codec.paper.format.config import CONFIGS
 from rec_dist.codec.paper.format.network import Network
 from rec_dist.codec.paper.training.loop import share_items
 from rec_dist.codec.paper.training.shard import PaperShard, initial_priors
-from rec_dist.errors import InputError
+from rec_dist.errors import InputError, RecDistError
 from rec_dist.pipelines import train_paper as pipeline
 from rec_dist.pipelines.train_paper import read_items, train_paper
 
@@ -137,3 +137,19 @@ def test_train_encode_and_decode_from_the_command_line(tmp_path, monkeypatch, ca
     assert main(["encode", "photo.png", "-o", "photo.rec", *own]) == 0
     assert main(["decode", "photo.rec", "-o", "back.png", *own]) == 0
     assert np.abs(np.asarray(Image.open("back.png")) - picture.astype(int)).mean() < 6
+
+
+def test_the_prior_and_the_learning_rate_do_not_drive_each_other_up():
+    """So high a rate does in 15 rounds what the usual one would in 800."""
+    config, rounds = replace(TINY, batch_items=0, rounds=300, relative_learning_rate=1.0), []
+    items = smooth_pictures(config.items).astype(np.float32) / 255 - 0.5
+    prior = train_paper(items, config, 2.0, workers=0, report=rounds.append)
+    first = initial_priors(Network(config, config.whole))["patch"][1]
+    assert np.exp(prior.arrays["patch.log_std"] - first).max() < 8.001
+    assert rounds[-1].mean_squared_error < items.var() / 2
+
+
+def test_a_run_that_diverges_to_a_finite_error_gives_no_prior():
+    config = replace(TINY, rounds=5, relative_learning_rate=0.0, learning_rate=30.0)
+    with pytest.raises(RecDistError, match="diverged"):
+        train_paper(smooth_pictures(config.items).astype(np.float32) / 255 - 0.5, config, 2.0, workers=0)

@@ -22,6 +22,12 @@ _MOST_KL_BITS = 64
 """For one latent. It fills any block alone, and the limit keeps the integers small."""
 _LOG_SCALE_RANGE, _HALVINGS = (-12.0, 12.0), 24
 """For the factor on the KLs: wide enough for a prior that is far from its budget, and exact to 1e-6."""
+_FULL_PACE_ROUNDS, _MOST_WIDENING = 150, 8.0
+"""For learning rates that are relative to the prior. Adam's jitter widens the prior, and so itself, and
+nothing resists where another layer can shrink to match. So after so many rounds the rates fall with the
+root of their number, and no standard deviation grows beyond this multiple of its first."""
+_DIVERGED_ERROR = 100.0
+"""A mean square. Signals lie within about ±1."""
 
 CallShards = Callable[..., list[Any]]
 """Calls a method of every ``PaperShard``."""
@@ -70,25 +76,33 @@ class Training:
             errors
         )
 
+    def _updated(self, name: str, sums: Statistics) -> tuple[np.ndarray, np.ndarray]:
+        mean, log_std = update_prior(sums)
+        if self._config.relative_learning_rate:
+            log_std = np.minimum(log_std, initial_priors(self._network)[name][1] + math.log(_MOST_WIDENING))
+        return mean, log_std
+
     def advance(self, progress: float) -> Round:
         """One round. ``progress`` runs from 0 to 1 over the run, and sets the learning rates."""
         config = self._config
         batches = list(range(count_batches(config))) * config.steps_per_round
         shards = len(self._call("begin_round", self._priors, self._beta))
         pace = float(np.interp(progress, [0.5, 1], [1, config.final_pace]))
+        if config.relative_learning_rate:
+            pace *= min(1, math.sqrt(_FULL_PACE_ROUNDS / (self.rounds + 1)))
         if shards == 1:
             self._call("run_alone", batches, pace)
         else:
             _run_together(self._call, batches, pace)
         statistics, error = self._gather()
-        self._priors = {name: update_prior(sums) for name, sums in statistics.items()}
+        self._priors = {name: self._updated(name, sums) for name, sums in statistics.items()}
         kl_nats = sum(
             rows * mean_kl_nats(statistics[name], *self._priors[name]).sum()
             for name, (rows, _) in self._network.shapes.items()
         )
         rate = float(kl_nats) / math.log(2) / self._positions
         self.rounds += 1
-        if not math.isfinite(rate + error):
+        if not (math.isfinite(rate) and error / config.items < _DIVERGED_ERROR):
             raise RecDistError(f"training diverged in round {self.rounds}: lower the learning rates")
         done = Round(self.rounds, rate, error / config.items, self._beta)
         self._beta = steer_beta(self._beta, rate, self._budget, config)
