@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import os
 import resource
 import subprocess
@@ -56,8 +57,10 @@ class Point:
     """Of each plane's mean squared error over all frames, then weighted."""
     worst_frame: float
     encoding_seconds: float
-    """Of CPU time, as is the decoding's. That of rec-dist includes starting its process."""
+    """Of CPU time, as is the decoding's."""
     decoding_seconds: float
+    """That of rec-dist includes starting its process."""
+    megapixels: float
 
 
 def frames_of(path: Path) -> Iterator[av.VideoFrame]:
@@ -111,6 +114,11 @@ def measured(clip: Path, decoded: Iterable[av.VideoFrame], size: int) -> tuple[f
     return 8 * size / (count * height * width), float(psnr(errors.mean(axis=0))), float(psnr(errors).min())
 
 
+def megapixels(clip: Path) -> float:
+    with FileSource(clip, None) as source:
+        return math.prod(source.signal.shape[:3]) / 1e6
+
+
 def peer(name: str, clip: Path, crf: int) -> Point:
     """On a thread of its own, which SVT-AV1 may leave at real-time priority."""
     with ThreadPoolExecutor(1) as pool:
@@ -132,7 +140,7 @@ def _peer(name: str, clip: Path, crf: int) -> Point:
     decoder.thread_count = 1
     frames = [frame for data in (*map(av.Packet, streams), None) for frame in decoder.decode(data)]
     seconds = encoded - started, time.process_time() - encoded
-    return Point(crf, *measured(clip, frames, sum(map(len, streams))), *seconds)
+    return Point(crf, *measured(clip, frames, sum(map(len, streams))), *seconds, megapixels(clip))
 
 
 def ours(clip: Path, options: argparse.Namespace, quality: int) -> Point:
@@ -150,7 +158,8 @@ def ours(clip: Path, options: argparse.Namespace, quality: int) -> Point:
         [*command, "--workers", "0", *(["--prior", options.prior] if options.prior else [])], check=True
     )
     decoding = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-    return Point(quality, *measured(clip, frames_of(decoded), coded.stat().st_size), encoding, decoding)
+    figures = measured(clip, frames_of(decoded), coded.stat().st_size)
+    return Point(quality, *figures, encoding, decoding, megapixels(clip))
 
 
 def curves_of(path: Path, options: argparse.Namespace, kept: dict[str, dict]) -> dict[str, list[Point]]:
@@ -177,13 +186,17 @@ def curves_of(path: Path, options: argparse.Namespace, kept: dict[str, dict]) ->
 
 
 def summary(curves: dict[str, list[Point]]) -> list[float]:
-    """BD-rates, and the CPU time of encoding and of decoding as a multiple of SVT-AV1's."""
+    """BD-rates, the CPU time of encoding and of decoding as a multiple of SVT-AV1's, and decoding's speed."""
     rates = {name: np.array([(one.bpp, one.psnr) for one in curve]).T for name, curve in curves.items()}
     own, other = (
         np.mean([(one.encoding_seconds, one.decoding_seconds) for one in curves[name]], axis=0)
         for name in ("rec-dist", "SVT-AV1")
     )
-    return [*(bd_rate(*rates[name], *rates["rec-dist"]) for name in PEERS), *(own / other)]
+    return [
+        *(bd_rate(*rates[name], *rates["rec-dist"]) for name in PEERS),
+        *(own / other),
+        curves["rec-dist"][0].megapixels / own[1],
+    ]
 
 
 def main(options: argparse.Namespace) -> None:
@@ -196,8 +209,16 @@ def main(options: argparse.Namespace) -> None:
     rows = {name: summary(curves) for name, curves in clips.items()}
     rows["Mean"] = np.mean(list(rows.values()), axis=0).tolist()
     print_table(
-        ["Clip", *(f"Against {name}" for name in PEERS), "Encoding, decoding: times SVT-AV1's"],
-        ([name, f"{a:+.1f}%", f"{b:+.1f}%", f"{c:.1f}, {d:.0f}"] for name, (a, b, c, d) in rows.items()),
+        [
+            "Clip",
+            *(f"Against {name}" for name in PEERS),
+            "Encoding, decoding: times SVT-AV1's",
+            "Decoded megapixels a second",
+        ],
+        (
+            [name, f"{a:+.1f}%", f"{b:+.1f}%", f"{c:.1f}, {d:.0f}", f"{e:.1f}"]
+            for name, (a, b, c, d, e) in rows.items()
+        ),
     )
     print_table(
         ["bpp, dB (the worst frame)", *(f"Quality {quality}" for quality in options.qualities)],

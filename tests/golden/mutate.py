@@ -46,13 +46,18 @@ def in_child(function, *arguments):
 
 def list_cases():
     from golden.observe import read_cases
+    from golden.second_generation import read_expected
 
-    return [(group, name) for group in ("files", "codes", "stores") for name in read_cases(group)]
+    first = [(group, name) for group in ("files", "codes", "stores") for name in read_cases(group)]
+    return first + [("second", name) for name in read_expected("samples")]
 
 
 def check(group, name):
-    from golden import observe
+    from golden import observe, second_generation
 
+    if group == "second":
+        observe.assert_same(second_generation.observe(name), second_generation.read_expected("samples")[name])
+        return
     case = observe.read_cases(group)[name]
     with tempfile.TemporaryDirectory() as folder:
         if group == "files":
@@ -125,10 +130,10 @@ class Users:
     def of(self, path, statement, own, function):
         if not function and not isinstance(statement, ast.FunctionDef):
             return set().union(*(self._by_name[name] for name in _assigned(statement)))
-        if "njit" in _names((function or statement).decorator_list):  # It leaves no trace.
-            return {case for (file, _), cases in self._lines.items() if "video" in file for case in cases}
-        last = max(node.end_lineno for node in own) if own and function else statement.end_lineno
-        first = min((node.lineno for node in own), default=last + 1)
+        if not own:
+            return set()
+        first = min(node.lineno for node in own)
+        last = max(node.end_lineno for node in own) if function else statement.end_lineno
         return set().union(*(self._lines[path, line] for line in range(first, last + 1)))
 
 
@@ -165,9 +170,6 @@ def _changes(node, outer, step):
 def mutate(path, tree, node, value, cases, seconds):
     """True if every case still passes."""
     node.value, usual = value, SourceFileLoader.get_code
-    for option in ast.walk(tree):
-        if isinstance(option, ast.keyword) and option.arg == "cache":  # Numba would load the unchanged code.
-            option.value.value = False
     code = compile(tree, path, "exec")
     SourceFileLoader.get_code = lambda self, name: code if self.path == path else usual(self, name)
     for case in cases:

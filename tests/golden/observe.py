@@ -72,9 +72,19 @@ def observe_file(name, prior=None, previews=()):
     return _item(item, rec_dist.info(path)["items"][0], previews)
 
 
-def unzip_store(name, folder):
+def zip_store(store, path):
+    shipped = [file.read_bytes() for file in PRIORS.rglob("*.safetensors")]
+    with zipfile.ZipFile(path, "w") as archive:
+        for file in sorted(filter(Path.is_file, store.rglob("*"))):
+            name, data = file.relative_to(store).as_posix(), file.read_bytes()
+            if prior := next(filter(data.startswith, shipped), None):
+                name, data = name + STAND_IN, hashlib.sha256(prior).digest() + data[len(prior) :]
+            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
+
+
+def unzip_store(name, folder, source=FOLDER):
     path = Path(folder) / f"{name}.zarr"
-    with zipfile.ZipFile(FOLDER / f"{name}.zip") as archive:
+    with zipfile.ZipFile(source / f"{name}.zip") as archive:
         archive.extractall(path)
     for stand_in in list(path.rglob(f"*{STAND_IN}")):
         digest, end = stand_in.read_bytes()[:32], stand_in.read_bytes()[32:]

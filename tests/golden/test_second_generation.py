@@ -1,15 +1,14 @@
 """Integer networks decode the same samples on every set of kernels. It runs under qemu too."""
 
-import json
 from unittest import mock
 
 import pytest
 from golden.observe import assert_same
-from golden.second_generation import FOLDER, observe
+from golden.second_generation import observe, read_expected
 
 from rec_dist.native import library
 
-EXPECTED = json.loads((FOLDER / "samples.json").read_text())
+EXPECTED = read_expected("samples")
 
 
 @pytest.mark.parametrize("kernels", library.available())

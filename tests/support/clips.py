@@ -16,6 +16,8 @@ from rec_dist.codec.video.training.start import first_prior
 from rec_dist.storage.priors import read_prior
 
 FIRST_PRIOR = read_prior(Path(rec_dist.__file__).parent / "priors" / "pyramid-video.safetensors")
+MILLISECOND = Fraction(1, 1000)
+CUES = [(50, 100, "Hello"), (200, 150, "Zoë")]
 
 
 @cache
@@ -112,3 +114,63 @@ def planes_of(path):
         for frame in frames
     )
     return [np.stack(own) for own in zip(*each, strict=True)]
+
+
+def remux(path, target, shifts=(0, 0), prepare=None, **options):
+    """With the video and the audio moved by these seconds. ``prepare`` adds streams and their packets."""
+    options = {"avoid_negative_ts": "disabled", **options}
+    with av.open(str(path)) as source, av.open(str(target), "w", container_options=options) as output:
+        copies = [output.add_stream_from_template(stream, opaque=True) for stream in source.streams]
+        extra = prepare(output) if prepare else []
+        for packet in source.demux():
+            if packet.size:
+                shift = round(shifts[packet.stream.type == "audio"] / packet.time_base)
+                packet.pts, packet.dts = packet.pts + shift, (packet.dts or 0) + shift
+                packet.stream = copies[packet.stream.index]
+                output.mux(packet)
+        output.mux(extra)
+    return target
+
+
+def described(output, tags, cues=CUES):
+    """Adds tags, chapters and subtitles."""
+    output.metadata.update(tags)
+    output.streams[0].metadata["language"] = "fra"
+    output.set_chapters(
+        [
+            {
+                "id": n,
+                "start": 200 * n,
+                "end": 200 * n + 200,
+                "time_base": MILLISECOND,
+                "metadata": {"title": title},
+            }
+            for n, title in enumerate(("One", "Two"))
+        ]
+    )
+    stream = output.add_mux_stream("subrip", time_base=MILLISECOND)
+    stream.metadata["language"] = "spa"
+    packets = [av.Packet(text.encode()) for _, _, text in cues]
+    for packet, (start, duration, _) in zip(packets, cues, strict=True):
+        packet.pts, packet.dts, packet.duration = start, start, duration
+        packet.time_base, packet.stream = MILLISECOND, stream
+    return packets
+
+
+def descriptions(path):
+    with av.open(str(path)) as container:
+        (track,) = container.streams.subtitles
+        cues = [
+            (
+                round(packet.pts * packet.time_base * 1000),
+                round(packet.duration * packet.time_base * 1000),
+                text,
+            )
+            for packet in container.demux(track)
+            if packet.size and (text := b"".join(part.dialogue for part in packet.decode()).decode())
+        ]
+        chapters = [
+            (one["start"] * one["time_base"], one["metadata"]["title"]) for one in container.chapters()
+        ]
+        tags = {name.lower(): text for name, text in container.metadata.items()}
+        return cues, chapters, tags, (container.streams.video[0].language, track.language)

@@ -13,7 +13,15 @@ import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
-from golden.observe import FOLDER, observe_code, observe_file, observe_store, read_cases, unzip_store
+from golden.observe import (
+    FOLDER,
+    observe_code,
+    observe_file,
+    observe_store,
+    read_cases,
+    unzip_store,
+    zip_store,
+)
 from golden.writers import codes, media, paper, pyramid, stores, video
 
 
@@ -30,7 +38,7 @@ def _file(name, write, elsewhere):
 
 def _store(name, write, elsewhere):
     with tempfile.TemporaryDirectory() as made, tempfile.TemporaryDirectory() as opened:
-        stores.zip_store(write(made), FOLDER / f"{name}.zip")
+        zip_store(write(made), FOLDER / f"{name}.zip")
         return {}, elsewhere(observe_store, unzip_store(name, opened)).result()
 
 

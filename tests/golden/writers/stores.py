@@ -1,9 +1,7 @@
 """Zarr stores, each kept as a zip file."""
 
-import hashlib
 import os
 import signal
-import zipfile
 from multiprocessing import get_context
 from pathlib import Path
 from types import SimpleNamespace
@@ -11,7 +9,6 @@ from unittest.mock import patch
 
 import numpy as np
 from golden.inputs import STOPPED_OPTIONS, pattern, stopped_inputs
-from golden.observe import PRIORS, STAND_IN
 from golden.writers.pyramid import field, own_prior
 from PIL import Image
 
@@ -20,16 +17,6 @@ from rec_dist.storage import lease, store_items
 from rec_dist.storage.shards import Shards
 
 _QUICK = {"effort": "fast", "workers": 0}
-
-
-def zip_store(store, path):
-    shipped = [file.read_bytes() for file in PRIORS.iterdir()]
-    with zipfile.ZipFile(path, "w") as archive:
-        for file in sorted(filter(Path.is_file, store.rglob("*"))):
-            name, data = file.relative_to(store).as_posix(), file.read_bytes()
-            if prior := next(filter(data.startswith, shipped), None):
-                name, data = name + STAND_IN, hashlib.sha256(prior).digest() + data[len(prior) :]
-            archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
 
 
 def _run_until_killed(folder):

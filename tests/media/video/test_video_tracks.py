@@ -8,38 +8,29 @@ import av
 import numpy as np
 import pytest
 from PIL import Image
-from support.clips import audio_packets, decoded_frames, moving_clip, write_clip
+from support.clips import (
+    CUES,
+    audio_packets,
+    decoded_frames,
+    described,
+    descriptions,
+    moving_clip,
+    remux,
+    write_clip,
+)
 
 from rec_dist.media import sinks, streams
 from rec_dist.media.base import Metadata
 from rec_dist.media.sources import open_source
 
 CLIP = moving_clip(12, 32, 32)
-MILLISECOND = Fraction(1, 1000)
 STYLING = "this format has no place for the subtitles' finer styling and overlaps; .mkv has"
-CUES = [(50, 100, "Hello"), (200, 150, "Zoë")]
 
 
 def copy(path, target, region=None, **options):
     with open_source(path, **options) as source:
         written = sinks.write(target, source.signal, source.metadata, source.read, (8, 32, 32, 3), region)
         return [note for note in (*source.notes, *written) if "lossily" not in note]
-
-
-def remux(path, target, shifts=(0, 0), prepare=None, **options):
-    """With the video and the audio moved by these seconds. ``prepare`` adds streams and their packets."""
-    options = {"avoid_negative_ts": "disabled", **options}
-    with av.open(str(path)) as source, av.open(str(target), "w", container_options=options) as output:
-        copies = [output.add_stream_from_template(stream, opaque=True) for stream in source.streams]
-        extra = prepare(output) if prepare else []
-        for packet in source.demux():
-            if packet.size:
-                shift = round(shifts[packet.stream.type == "audio"] / packet.time_base)
-                packet.pts, packet.dts = packet.pts + shift, (packet.dts or 0) + shift
-                packet.stream = copies[packet.stream.index]
-                output.mux(packet)
-        output.mux(extra)
-    return target
 
 
 def sound(path, track=0):
@@ -145,50 +136,6 @@ def test_the_field_order_is_kept(tmp_path, suffix, option, first, row):
     with av.open(str(out)) as container:
         assert container.streams.video[0].codec_context.field_order == first
         assert suffix == ".y4m" or next(container.decode(video=0)).interlaced_frame
-
-
-def described(output, tags, cues=CUES):
-    """Adds tags, chapters and subtitles."""
-    output.metadata.update(tags)
-    output.streams[0].metadata["language"] = "fra"
-    output.set_chapters(
-        [
-            {
-                "id": n,
-                "start": 200 * n,
-                "end": 200 * n + 200,
-                "time_base": MILLISECOND,
-                "metadata": {"title": title},
-            }
-            for n, title in enumerate(("One", "Two"))
-        ]
-    )
-    stream = output.add_mux_stream("subrip", time_base=MILLISECOND)
-    stream.metadata["language"] = "spa"
-    packets = [av.Packet(text.encode()) for _, _, text in cues]
-    for packet, (start, duration, _) in zip(packets, cues, strict=True):
-        packet.pts, packet.dts, packet.duration = start, start, duration
-        packet.time_base, packet.stream = MILLISECOND, stream
-    return packets
-
-
-def descriptions(path):
-    with av.open(str(path)) as container:
-        (track,) = container.streams.subtitles
-        cues = [
-            (
-                round(packet.pts * packet.time_base * 1000),
-                round(packet.duration * packet.time_base * 1000),
-                text,
-            )
-            for packet in container.demux(track)
-            if packet.size and (text := b"".join(part.dialogue for part in packet.decode()).decode())
-        ]
-        chapters = [
-            (one["start"] * one["time_base"], one["metadata"]["title"]) for one in container.chapters()
-        ]
-        tags = {name.lower(): text for name, text in container.metadata.items()}
-        return cues, chapters, tags, (container.streams.video[0].language, track.language)
 
 
 @pytest.mark.parametrize("extra", [{}, {"com.apple.quicktime.make": "Maker"}])
