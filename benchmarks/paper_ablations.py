@@ -78,10 +78,10 @@ def decode_elsewhere(codes: list[TileCode], signal: Signal, prior: Prior) -> np.
         return np.stack(list(pool.map(partial(decode_tile, signal=signal, prior=prior), codes)))
 
 
-def measure(prior: Prior, photos: np.ndarray, ways: tuple[str, ...]) -> dict[str, Any]:
+def measure(prior: Prior, photos: np.ndarray, effort: str, ways: list[str]) -> dict[str, Any]:
     """Fit once, and then code in each way."""
     model, signal = from_prior(prior), Signal("image", photos.shape[1:], "uint8", 255)
-    network, schedule = network_for(signal, model), SCHEDULES["default"]
+    network, schedule = network_for(signal, model), SCHEDULES[effort]
     items = np.concatenate([to_planes(photo, signal) for photo in photos])
     header = Header(BLOCK_BITS, 0, np.zeros(0, int), Kept(None, np.zeros(0, np.uint8)))
     fitted, results = Fitter(model, network, items, np.ones_like(items), schedule, BLOCK_BITS, 0), {}
@@ -114,22 +114,33 @@ def crops(folder: Path, config: PaperConfig, count: int) -> np.ndarray:
     return np.rint((items + 0.5) * 255).astype(np.uint8)
 
 
-def study_stage(stage: int, name: str, config: PaperConfig, options: argparse.Namespace) -> dict[str, Any]:
+def ways_of(stage: int, name: str, options: argparse.Namespace) -> list[str]:
+    """A lead that is larger on the training items than on the others has been learnt by heart."""
+    if stage < options.stages:
+        return ["coded"]
+    ways = ["coded", "its training items"]
+    if options.study == "thumbnails":
+        return [*ways, "exact sample", "best effort", *["no refinement"] * (name == "RECOMBINER")]
+    return [*ways, *["no permutation"] * (name == "RECOMBINER")]
+
+
+def study_stage(stage: int, name: str, ways: list[str], options: argparse.Namespace) -> dict[str, Any]:
+    config = with_fields(STUDIES[options.study][name], json.loads(options.set))
     path = options.work / f"{name}-{stage}.safetensors"
     if not path.exists():
         write_prior(path, train_until(60 * options.minutes * stage / options.stages, name, config, options))
     prior, count = read_prior(path), options.held_out or HELD_OUT[options.study]
-    photos, whole = crops(options.test, config, count), stage == options.stages and name == "RECOMBINER"
-    results = measure(prior, photos, ("coded", "no refinement", "exact sample") if whole else ("coded",))
-    if stage == options.stages:  # A lead that is larger on these than on the others has been learnt by heart.
-        results["its training items"] = measure(prior, crops(options.train, config, count), ("coded",))[
-            "coded"
-        ]
-    if (
-        whole and config.hierarchy
-    ):  # Training never sees the permutation, so the same prior serves without it.
-        header = {**prior.header, "config": {**prior.header["config"], "permutation": False}}
-        results["no permutation"] = measure(Prior(header, prior.arrays), photos, ("coded",))["coded"]
+    photos = crops(options.test, config, count)
+    # Training never sees the permutation, so the same prior serves without it.
+    header = {**prior.header, "config": {**prior.header["config"], "permutation": False}}
+    fitted_apart = {
+        "its training items": (prior, crops(options.train, config, count), "default"),
+        "no permutation": (Prior(header, prior.arrays), photos, "default"),
+        "best effort": (prior, photos, "best"),
+    }
+    together = [way for way in ways if way not in fitted_apart]
+    results = measure(prior, photos, "default", together) if together else {}
+    results |= {way: measure(*fitted_apart[way], ["coded"])["coded"] for way in ways if way in fitted_apart}
     kl_units = from_prior(prior).levels["patch"].kl_units
     share = kl_units[Network(config, config.whole).weight_count :].sum() / kl_units.sum()
     return {"training": prior.header["training"], "positional": float(share), "ways": results}
@@ -167,12 +178,12 @@ def main(options: argparse.Namespace) -> None:
         file.with_suffix(".part").replace(file)
 
     for stage in range(1, 1 if options.show else options.stages + 1):
-        for name, config in STUDIES[options.study].items():
-            if f"{name}-{stage}" not in stored["results"] and name in (options.only or [name]):
+        for name in options.only or STUDIES[options.study]:
+            known = stored["results"].get(key := f"{name}-{stage}", {}).get("ways", {})
+            if missing := [way for way in ways_of(stage, name, options) if way not in known]:
                 save()  # So that the settings are on record before any prior is.
-                stored["results"][f"{name}-{stage}"] = study_stage(
-                    stage, name, with_fields(config, changes), options
-                )
+                result = study_stage(stage, name, missing, options)
+                stored["results"][key] = result | {"ways": known | result["ways"]}
                 save()
     show(stored["results"], options)
 
