@@ -129,13 +129,13 @@ def test_targets_hold_over_all_chains(tmp_path, target, tile):
         assert np.abs(decoded - original.astype(int)).max() <= 6
 
 
-@pytest.mark.parametrize(("target", "passes"), [({"bpp": 0.15}, 1.8), ({"psnr": 34}, 2.3)])
-def test_a_target_codes_only_some_frames_again(monkeypatch, target, passes):
+@pytest.mark.parametrize("target", [{"bpp": 0.15}, {"psnr": 34}])
+def test_a_target_codes_only_some_frames_again(monkeypatch, target):
     monkeypatch.setattr("rec_dist.codec.video.encoder.rate._CHEAP_SAMPLES", 0)
     clip, coded, predict = moving_clip(65, 48, 64, (0.2, 0.5)), [], FrameEncoder._predict
     monkeypatch.setattr(FrameEncoder, "_predict", lambda *given: coded.append(given[1]) or predict(*given))
     rec_dist.encode(clip, **target, **OPTIONS | {"prior": None})
-    assert len(clip) <= len(coded) < passes * len(clip)
+    assert len(clip) <= len(coded) < 1.8 * len(clip)
 
 
 @pytest.mark.usefixtures("short_chains")

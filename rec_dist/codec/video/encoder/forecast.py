@@ -11,14 +11,20 @@ from rec_dist.codec.video.encoder.lookahead import Lookahead
 from rec_dist.codec.video.format.order import Link
 from rec_dist.records import Signal
 
-_ALONE_SIZE, _RESIDUAL_SIZE, _MOTION_SIZE = 0.58, 0.64, 1.5
+_ALONE_SIZE, _RESIDUAL_SIZE, _MOTION_SIZE = 0.62, 0.94, 0.93
 """Of the real codec to its stand-in."""
-_LEAST_BYTES = 0.5
-_UNSEEN_STEP, _UNSEEN_MOTION, _UNSEEN_ERROR = 1.4, 0.2, 0.28
+_RESIDUAL_FALL, _MOTION_RISE = -0.12, 0.09
+"""Powers of the distance to the references, on those."""
+_LEAST_BYTES = 0.2
+_UNSEEN_STEP, _UNSEEN_SIZE, _UNSEEN_MOTION, _UNSEEN_ERROR = 1.4, 0.64, 0.2, 0.22
 """How a frame that was left out compares with the nearest one that was not."""
-_RESIDUAL_ERROR, _POWER = 1.17, 4.5
-"""A frame's error is a soft maximum of its own and of that of its references."""
-_MOTION_ERROR_POWER = 0.3
+_RESIDUAL_ERROR, _MOST_INHERITED = 1.02, 0.35
+"""Of the stand-in's error; and in squared steps, since a residual codes away the rest."""
+_KEY_OVERLAP, _OVERLAP, _OVERLAP_PER_OCTAVE, _EVEN = 2.5, 2.36, 0.16, 2.23
+"""A frame's own error and the inherited one are partly the same detail, the more so at a distance."""
+_COPY_SHARE = 0.3
+"""Of its error. A frame that changes less is nearly a copy, which no step or lesson makes better."""
+_MOTION_ERROR_POWER = 0.31
 """At a coarser step the motion is coarser too."""
 _ROUNDING = 0.25, 2.4
 """What whole numbers add to a pixel's squared error, in RGB and through YUV."""
@@ -39,28 +45,27 @@ class Forecast:
         self.sizes: dict[int, np.ndarray] = {}
         self._unseen_sizes: dict[int, np.ndarray] = {}
         self._own_errors: dict[int, np.ndarray] = {}
-        self._inherited_shares: dict[int, np.ndarray] = {}
+        self._most_inherited: dict[int, np.ndarray] = {}
         rounding = (
             _ROUNDING[signal.yuv is not None]
             * np.prod(signal.shape[1:3])
             * (np.dtype(signal.dtype).kind != "f")
         )
         coarser = np.clip(steps / lookahead.step, 1 / 4, 4)
-        for frame, glimpse in lookahead.glimpses.items():
+        for link in lookahead.links:
+            frame, glimpse = link.frame, lookahead.glimpses[link.frame]
             own, alone = steps * 2.0 ** -fineness[frame], glimpse.field is None
             bits, error = glimpse.spectrum.bits_and_error(own)
             motion_bits = _MOTION_SIZE * glimpse.motion_bits * np.minimum(lookahead.step / steps, 4) ** 0.7
-            self.sizes[frame] = (
-                _LEAST_BYTES + ((_ALONE_SIZE if alone else _RESIDUAL_SIZE) * bits + motion_bits) / 8
-            )
-            # At fine steps all is coded again, and nothing inherited.
-            self._inherited_shares[frame] = np.maximum(1 - error / (signal.raster.size * own**2), 0) * (
-                not alone
-            )
+            motion_bits *= link.distance**_MOTION_RISE
+            bits *= _ALONE_SIZE if alone else _RESIDUAL_SIZE * link.distance**_RESIDUAL_FALL
+            self.sizes[frame] = _LEAST_BYTES + (bits + motion_bits) / 8
+            if not alone:
+                self._most_inherited[frame] = _MOST_INHERITED * signal.raster.size * own**2 * self._unit
             error = error * self._unit * (1 if alone else _RESIDUAL_ERROR * coarser**_MOTION_ERROR_POWER)
             self._own_errors[frame] = error + np.minimum(rounding, 2 * error)
             if count := lookahead.left_out.get(frame):
-                bits = _RESIDUAL_SIZE * glimpse.spectrum.bits_and_error(_UNSEEN_STEP * steps)[0]
+                bits = _UNSEEN_SIZE * glimpse.spectrum.bits_and_error(_UNSEEN_STEP * steps)[0]
                 self._unseen_sizes[frame] = count * (_LEAST_BYTES + (bits + _UNSEEN_MOTION * motion_bits) / 8)
 
     def at(self, values: np.ndarray, step: float) -> float:
@@ -69,8 +74,18 @@ class Forecast:
     def error(self, link: Link, errors: Mapping[int, np.ndarray | float]) -> np.ndarray:
         """Of one frame, given those of its references. Those of another chain are taken to be alike."""
         known = [errors[other] for other in link.references if other in errors]
-        inherited = self._inherited_shares[link.frame] * sum(known) / max(len(known), 1)
-        return (self._own_errors[link.frame] ** _POWER + inherited**_POWER) ** (1 / _POWER)
+        own = self._own_errors[link.frame]
+        if not known or link.frame not in self._most_inherited:
+            return own
+        inherited = sum(known) / len(known)
+        kept = inherited / np.hypot(1, inherited / self._most_inherited[link.frame])
+        overlap = _KEY_OVERLAP if link.mirror > 0 else _OVERLAP + _OVERLAP_PER_OCTAVE * np.log2(link.distance)
+        error = own + kept * (1 - overlap * own / (own + _EVEN * inherited + 1e-300))
+        return error + (1 - self._freshness(link, inherited)) * np.maximum(inherited - error, 0)
+
+    def _freshness(self, link: Link, error: np.ndarray | float) -> np.ndarray:
+        """From 1 down to 0, for a frame that only copies its references."""
+        return np.minimum(self._own_errors[link.frame][-1] / (_COPY_SHARE * error + 1e-300), 1)
 
     def total_size(
         self, counted: Container[int], coded: Container[int], ratios: Mapping[int, float]
@@ -89,7 +104,8 @@ class Forecast:
         errors, total = {frame: error + 0 * self.steps for frame, error in known.items()}, 0 * self.steps
         for link in self._lookahead.links:
             if link.frame not in known:
-                errors[link.frame] = self.error(link, errors) * ratios[link.frame]
+                error = self.error(link, errors)
+                errors[link.frame] = error * ratios[link.frame] ** self._freshness(link, error)
         for frame, error in errors.items():
             if frame in counted:
                 total = total + error

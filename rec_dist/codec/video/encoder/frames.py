@@ -15,10 +15,18 @@ from rec_dist.codec.video.encoder.writer import Wish, Writer
 from rec_dist.codec.video.format.cells import spread
 from rec_dist.codec.video.format.generation import BOUND_SECTION, Generation, Predicted
 from rec_dist.codec.video.format.order import Link, Order, Picture, References, links_of
-from rec_dist.codec.video.format.scales import GAINS_PER_OCTAVE, MOST_GAIN, Scale, map_side
+from rec_dist.codec.video.format.scales import (
+    GAINS_PER_OCTAVE,
+    MOST_GAIN,
+    RUNG_STRIDE,
+    RUNGS_PER_OCTAVE,
+    Scale,
+    map_side,
+)
 from rec_dist.codec.video.format.second import Second
 from rec_dist.records import EncodedTile, Signal
 
+_TRIAL_SHARE = 0.125
 _BYTES_TO_MAP_A_SQUARE = 2.0
 """A map costs a bit or two a square and saves a few per cent, so only large frames have one."""
 
@@ -80,6 +88,7 @@ class FrameEncoder:
         """The squared error of each frame so far, in RGB."""
         self._max_error = 0.0
         self._keys: list[Picture] = []
+        self._predicted: Sequence[tuple[Predicted, np.ndarray]] = ()
         for picture in outlook.tile.given:
             self._measure(picture)
 
@@ -98,6 +107,7 @@ class FrameEncoder:
             References(order, self._keys),
             [],
         )
+        twin.writer.share = _TRIAL_SHARE
         return twin
 
     @property
@@ -114,8 +124,26 @@ class FrameEncoder:
 
     def encode_next(self, step: float) -> None:
         """Code the next stack. ``step`` is the tile's, which each frame's weight makes finer."""
+        self.predict_next(step)
+        self.finish_next(step)
+
+    def predict_next(self, step: float) -> None:
+        """The first half of that: its motion."""
+        self._predicted = [self._predict(link, step) for link in self._tile.order[len(self.steps)]]
+
+    def finish_next(self, step: float, graded: bool = False) -> None:
+        """The second half: its residuals, which may have another step.
+
+        Steps are sent on coarse rungs. If ``graded``, the frames change rung one by one as ``step`` moves.
+        """
         self.writer.scales.open_stack()
-        wishes = [self._predict(link, step) for link in self._tile.order[len(self.steps)]]
+        places = (np.arange(count := len(self._predicted)) - (count - 1) / 2) / count
+        steps = step * 2 ** (graded * places * RUNG_STRIDE / RUNGS_PER_OCTAVE)
+        wishes = [
+            Wish(own, self._scale(own.link, own.field is None, own_step), target)
+            for (own, target), own_step in zip(self._predicted, steps.tolist(), strict=True)
+        ]
+        self._predicted = ()
         for wish, residual in zip(wishes, self.writer.residuals(wishes), strict=True):
             link, field, planes, _ = wish.predicted
             self._references.add(
@@ -125,7 +153,8 @@ class FrameEncoder:
             self._measure(picture)
         self.steps.append(step)
 
-    def _predict(self, link: Link, step: float) -> Wish:
+    def _predict(self, link: Link, step: float) -> tuple[Predicted, np.ndarray]:
+        """With the picture that it should come near."""
         outlook, signal = self.outlook, self._tile.signal
         target, seen = (
             self._tile.generation.to_picture(self._tile.footage[link.frame]),
@@ -144,7 +173,7 @@ class FrameEncoder:
             predicted = self.writer.motion(
                 link, self._references.pair(link), target, steps, seen.field[..., 1:]
             )
-        return Wish(predicted, self._scale(link, seen.field is None, step), target)
+        return predicted, target
 
     def _scale(self, link: Link, alone: bool, step: float) -> Scale:
         fineness = self.outlook.fineness[link.frame]

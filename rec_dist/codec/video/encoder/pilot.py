@@ -13,6 +13,8 @@ _NEW_OUTLOOK = 1.3
 """Weights and aims serve for steps within this factor."""
 _TRUST = 0.3
 """What other kinds of frame have shown counts as much as this share of one frame of a kind."""
+_SIZE_CARRY, _ERROR_CARRIES = 0.8, (0.3, 0.6)
+"""The power of one kind's ratio that the next inherits. Key frames say less of errors than the others do."""
 GROUP_BYTES = 16
 """About the least that a group takes."""
 
@@ -52,16 +54,13 @@ class Pilot:
             kinds[
                 link.mirror < 0, -link.distance.bit_length() if link.mirror < 0 else len(link.references)
             ].append(link)
-        ratios, ratio = {}, 1.0
-        for _, links in sorted(kinds.items()):
+        ratios, ratio, carry = {}, 1.0, 0.0
+        for (is_between, _), links in sorted(kinds.items()):
             known = [self.lessons[link.frame] for link in links if link.frame in self.lessons]
             real, expected = np.sum([(0, 0), *known], axis=0)
-            # A frame's error already follows from those of its references.
-            ratio, trust = (
-                ratio ** (0.8 if self.by_size else 0.3),
-                _TRUST * expected / max(len(known), 1) + 1e-300,
-            )
-            ratio = max(float((real + trust * ratio) / (expected + trust)), 1e-3)
+            trust = _TRUST * expected / max(len(known), 1) + 1e-300
+            ratio = max(float((real + trust * ratio**carry) / (expected + trust)), 1e-3)
+            carry = _SIZE_CARRY if self.by_size else _ERROR_CARRIES[is_between]
             for link in links:
                 real, expected = self.lessons.get(link.frame, (0, 0))
                 ratios[link.frame] = max(real / expected, 1e-3) if expected > 1e-200 else ratio

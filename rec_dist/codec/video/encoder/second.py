@@ -94,9 +94,9 @@ class SecondWriter(Writer):
         pyramid = self.generation.pyramid
         steps = Steps.of(pyramid, [wish[:2] for wish in wishes])
         sheets, top = pyramid.analyse(np.stack([wish.target - wish.predicted.mean for wish in wishes]))
-        worth = block_worth(pyramid, steps, sheets, top)
+        worth = block_worth(pyramid, steps, sheets, top, self.share)
         chosen = np.flatnonzero(worth.frames > _FRAME_NATS)
-        if worth.frames[chosen].sum() < _STACK_NATS:
+        if worth.frames[chosen].sum() <= self.share * _STACK_NATS:
             return [], None
         if len(chosen) < len(wishes):
             wishes, steps = (

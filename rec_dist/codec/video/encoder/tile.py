@@ -10,9 +10,10 @@ from rec_dist.codec.contract import BlockSearch, Footage, Samples
 from rec_dist.codec.pyramid.encoder.effort import Effort
 from rec_dist.codec.video.encoder.forecast import forecast_steps
 from rec_dist.codec.video.encoder.frames import FrameEncoder, Outlook, Tile
+from rec_dist.codec.video.encoder.limit import Limit
 from rec_dist.codec.video.encoder.lookahead import Lookahead
 from rec_dist.codec.video.encoder.pilot import Pilot
-from rec_dist.codec.video.encoder.rate import Limit, encode_to_target
+from rec_dist.codec.video.encoder.rate import encode_to_target
 from rec_dist.codec.video.encoder.second import SecondWriter
 from rec_dist.codec.video.encoder.writer import Writer
 from rec_dist.codec.video.format.frames import generation_of
@@ -32,7 +33,7 @@ _BOUND_IN_STEPS = 2.0
 _STEP_IN_ERRORS = 7.0
 _LOOK_AGAIN = 1.8
 """Motion that was found for a step so far off gives poor weights."""
-_PROBED_GAPS, _PROBED_DEPTH = 4, 3
+_PROBED_GAPS = 4
 _SURVEYED_STEPS = 2.0 ** np.arange(-8, 3, 2)
 """At which the weights are found. Those at any other are interpolated."""
 
@@ -84,11 +85,11 @@ def _writer(generation: Generation, effort: Effort, between_chains: bool) -> Wri
 
 
 def _probes(order: Order, seen: Order) -> Order:
-    """In a few gaps between key frames: the middle, the middle of one half, and that of a quarter."""
+    """In a few gaps between key frames: the middle, the middle of one half, and so on as far as was seen."""
     keys, links = {link.frame for link in links_of(order) if link.mirror > 0}, links_of(seen)
     stack = [link for link in links if link.mirror < 0 and keys.issuperset(link.references)]
     stack, stacks = stack[:: -(-len(stack) // _PROBED_GAPS) or 1], list[Stack]()
-    while stack and len(stacks) < _PROBED_DEPTH:
+    while stack:
         stacks += [tuple(stack)]
         halves = (
             [half for half in links if set(half.references) == {link.frame, link.pair[turn % 2]}]

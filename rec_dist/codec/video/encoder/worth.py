@@ -30,7 +30,10 @@ class Worth(NamedTuple):
         return Worth({key: own[chosen] for key, own in self.blocks.items()}, self.frames[chosen])
 
 
-def block_worth(pyramid: Pyramid, steps: Steps, sheets: Mapping[Key, Sheet], top: np.ndarray) -> Worth:
+def block_worth(
+    pyramid: Pyramid, steps: Steps, sheets: Mapping[Key, Sheet], top: np.ndarray, share: float
+) -> Worth:
+    """``share`` is what these frames bear of the costs that a stack has once."""
     blocks: dict[Key, np.ndarray] = {}
     for key in reversed(pyramid.keys):
         details, field = sheets[key].details, steps.dense(key.level, pyramid.grids[key.level])
@@ -39,7 +42,7 @@ def block_worth(pyramid: Pyramid, steps: Steps, sheets: Mapping[Key, Sheet], top
         for finer in (below for below in blocks if below.parent == key):
             own += square_sums(np.maximum(blocks[finer] - _NAMING_NATS, 0), 2)
         # A level has flags of its own, however few its blocks.
-        blocks[key] = own if np.maximum(own, 0).sum() > _LEVEL_NATS else np.zeros_like(own)
+        blocks[key] = own if np.maximum(own, 0).sum() > share * _LEVEL_NATS else np.zeros_like(own)
     in_top = np.maximum(np.square(top * field) / 2 - 7, 0).sum(axis=(1, 2, 3))
     coarsest = (
         np.maximum(own, 0).sum(axis=(1, 2)) for key, own in blocks.items() if key.parent not in blocks

@@ -29,6 +29,8 @@ class Writer:
     def __init__(self, signal: Signal, effort: Effort, side: Any) -> None:
         self.effort, self.side = effort, side
         self.sections, self.scales = SectionWriter(), Scales(*signal.shape[1:3])
+        self.share = 1.0
+        """Of the costs that a stack has once. Frames on trial stand for a larger stack."""
 
     def copy(self) -> Self:
         """One that goes on from here by itself."""
