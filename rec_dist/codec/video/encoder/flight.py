@@ -13,13 +13,9 @@ from rec_dist.codec.video.encoder.limit import Limit
 from rec_dist.codec.video.encoder.pilot import GROUP_BYTES, Pilot
 from rec_dist.codec.video.format.order import links_of
 
-_FAR_OFF, _EASY_REACH, _REACH, TAIL_REACH = 1.1, 1.35, 1.6, 2.5
+_FAR_OFF, EASY_REACH, REACH = 1.1, 1.35, 1.6
 """Factors on the step: that make the key frames worth coding again; that cost the other frames little; and
-that a stack may take while it is steered, and to land."""
-_COARSER_REACH = 1.2
-"""Beyond this, later frames give up quality and save few bytes."""
-_MENDED_ERROR = 1.04
-"""Of the limit. Finer residuals in the last stack mend so much, and use up any spare bytes."""
+that a stack may take while it is steered."""
 _SLACK = 0.35
 _KEY_TRIES, _SAFE_KEY_TRIES = 3, 9
 _RESIDUAL_WORK = 0.35
@@ -32,7 +28,6 @@ class Flight:
     def __init__(self, pilot: Pilot, target: Limit) -> None:
         self.pilot, self._tile, self._target = pilot, pilot.outlook.tile, target
         self.states, self.step = [FrameEncoder(pilot.outlook)], pilot.outlook.step
-        self._went_back = False
         self._moved: FrameEncoder | None = None
         """With the last stack's motion, which is kept unless it leaves the tile too large."""
         # A group starts from the step that its spine has found.
@@ -90,11 +85,11 @@ class Flight:
                 self.restart(step)
             while len(self.states) <= keys:
                 self.advance(1)
-            if not target.by_size and not 1 / _EASY_REACH < probed / self.step < _EASY_REACH:
+            if not target.by_size and not 1 / EASY_REACH < probed / self.step < EASY_REACH:
                 self._probe()
                 probed = self.step
             totals, forecast = self.pilot.totals(self.states[-1]), self.pilot.outlook.forecast
-            low, high = sorted(forecast.at(totals, self.step * _EASY_REACH**side) for side in (-1, 1))
+            low, high = sorted(forecast.at(totals, self.step * EASY_REACH**side) for side in (-1, 1))
             is_late = tries + 1 >= _KEY_TRIES
             # Too many bytes in the key frames cost the others little, as long as those have room at all.
             is_safe = low <= 0.995 * target.limit or (
@@ -112,46 +107,27 @@ class Flight:
 
     def finish(self) -> FrameEncoder:
         while not self.states[-1].done:
-            self.advance(_REACH)
+            self.advance(REACH)
         return self.states[-1]
-
-    def tail(self) -> int:
-        """The last stack from which a moderate change of step should reach the aim."""
-        place, most = len(self.states) - 2, _REACH if self._target.by_size else _COARSER_REACH
-        excess = self._target.total(self.states[-1]) / max(self._target.limit, 1e-300)
-        has_room = self._went_back or (place >= 0 and self.states[-1].steps[-1] > self.step / _EASY_REACH)
-        if self._keeps_motion(place) and (self._target.by_size or (has_room and 1 < excess < _MENDED_ERROR)):
-            return place
-        if not (self._target.by_size or self._tile.given or self._went_back):
-            return 0  # Later frames would mend the key frames' errors at a high price, or not at all.
-        while place > 0:
-            if 1 / _REACH < self.pilot.step(self.states[place], self._target.aim) / self.step < most:
-                break
-            place -= 1
-        return place
-
-    def back_to(self, place: int) -> None:
-        """Drop the stacks from one on. What they taught is kept."""
-        self._went_back = True
-        if not place:
-            self.restart(self.pilot.step(self.states[0], self._target.aim))
-        del self.states[place + 1 :]
 
     def work(self, place: int) -> float:
         """Of coding again from one stack on, in frames."""
-        return len(links_of(self._tile.order[place:])) * (_RESIDUAL_WORK if self._keeps_motion(place) else 1)
+        return len(links_of(self._tile.order[place:])) * (_RESIDUAL_WORK if self.keeps_motion(place) else 1)
 
-    def again(self, place: int, step: float) -> FrameEncoder:
-        """From one stack on, at one step."""
+    def again(self, place: int, step: float | None = None) -> FrameEncoder:
+        """From one stack on: at one step, or else steered by what the dropped stacks have taught."""
         if not place:
-            self.restart(step)
+            self.restart(step or self.pilot.step(self.states[0], self._target.aim))
         del self.states[place + 1 :]
-        if self._moved and self._keeps_motion(place):
+        if step is None:
+            return self.finish()
+        if self._moved and self.keeps_motion(place):
             self.states.append(self._moved.copy())
             self.states[-1].finish_next(step, graded=True)
         while not self.states[-1].done:
             self._code(step)
         return self.states[-1]
 
-    def _keeps_motion(self, place: int) -> bool:
+    def keeps_motion(self, place: int) -> bool:
+        """Whether coding again from this stack on would only redo its residuals."""
         return self._moved is not None and 0 < place == len(self._tile.order) - 1

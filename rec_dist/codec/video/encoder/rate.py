@@ -6,7 +6,7 @@ from itertools import count, islice
 
 import numpy as np
 
-from rec_dist.codec.video.encoder.flight import TAIL_REACH, Flight
+from rec_dist.codec.video.encoder.flight import EASY_REACH, REACH, Flight
 from rec_dist.codec.video.encoder.frames import FrameEncoder
 from rec_dist.codec.video.encoder.limit import Limit
 from rec_dist.codec.video.encoder.pilot import Pilot
@@ -17,6 +17,11 @@ _SPARE_WORK, _CHEAP_SAMPLES = 0.5, 3_000_000
 """So much of a tile, or in any case so many samples, may be coded again once it is within its limit."""
 _SPARE_KEYED_WORK = 1.4
 """Where the key frames are its own: with a still camera, only they can mend a miss."""
+_TAIL_REACH, _COARSER_REACH = 2.5, 1.2
+"""Factors on the step: the most that a stack may take to land, and that beyond which later frames give up
+quality and save few bytes."""
+_MENDED_ERROR = 1.04
+"""Of the limit. Finer residuals in the last stack mend so much, and use up any spare bytes."""
 _COSTLY_TRIES, _MOST_TRIES = 24, 48
 _FIRST_MOVES = np.array([1.04, 1.5])
 """The least and the most factor by which the last stack's step changes at first."""
@@ -30,13 +35,38 @@ def _miss(flight: Flight, target: Limit) -> tuple[float, bool]:
     return miss, (miss > 0) != target.by_size
 
 
-def _landings(flight: Flight, target: Limit) -> Iterator[tuple[int, float]]:
+def _residuals_mend(flight: Flight, target: Limit) -> bool:
+    excess = target.total(flight.states[-1]) / max(target.limit, 1e-300)
+    return flight.keeps_motion(len(flight.states) - 2) and (target.by_size or 1 < excess < _MENDED_ERROR)
+
+
+def _within_reach(flight: Flight, target: Limit) -> int:
+    """The last stack from which a moderate change of step should reach the aim."""
+    place, most = len(flight.states) - 2, REACH if target.by_size else _COARSER_REACH
+    while place > 0:
+        if 1 / REACH < flight.pilot.step(flight.states[place], target.aim) / flight.step < most:
+            break
+        place -= 1
+    return place
+
+
+def _after_first_pass(flight: Flight, target: Limit) -> int:
+    """The stack to go back to."""
+    if _residuals_mend(flight, target) and (
+        target.by_size or flight.states[-1].steps[-1] > flight.step / EASY_REACH
+    ):
+        return len(flight.states) - 2
+    # Later frames would mend the errors of a tile's own key frames at a high price, or not at all.
+    return _within_reach(flight, target) if target.by_size or flight.pilot.outlook.tile.given else 0
+
+
+def _landings(flight: Flight, target: Limit, place: int) -> Iterator[tuple[int, float]]:
     """From which stack on to code again, and at what step. After a first guess only real totals count."""
-    place, limits, last = flight.tail(), flight.pilot.outlook.tile.limits, len(flight.states) - 2
+    limits, last = flight.pilot.outlook.tile.limits, len(flight.states) - 2
     retreats = count(last - 2, -2)
     while True:
         step = flight.pilot.step(flight.states[place], target.aim)
-        reach = TAIL_REACH if place else np.inf
+        reach = _TAIL_REACH if place else np.inf
         low, high = max(flight.step / reach, limits[0]), min(flight.step * reach, limits[1])
         # By whether the step was too coarse: its logarithm, and that of the total over the aim.
         ends: dict[bool, tuple[float, float]] = {}
@@ -79,15 +109,15 @@ def encode_to_target(pilot: Pilot, target: Limit) -> FrameEncoder:
         return best
     work = _SPARE_WORK if tile.given else _SPARE_KEYED_WORK
     spare = max(work * frames, _CHEAP_SAMPLES / tile.signal.raster.size)
-    if (place := flight.tail()) < len(tile.order) - 1 and (
-        flight.work(place) <= spare or not target.holds(best)
-    ):
-        spare -= flight.work(place)
-        flight.back_to(place)
-        if target.lands(latest := flight.finish()):
+    start, last = _after_first_pass(flight, target), len(tile.order) - 1
+    if start < last and (flight.work(start) <= spare or not target.holds(best)):
+        spare -= flight.work(start)
+        if target.lands(latest := flight.again(start)):
             return latest
         best = target.better(best, latest)
-    for tries, (place, step) in enumerate(islice(_landings(flight, target), _MOST_TRIES if frames else 0)):
+        start = last if _residuals_mend(flight, target) else _within_reach(flight, target)
+    landings = islice(_landings(flight, target, start), _MOST_TRIES if frames else 0)
+    for tries, (place, step) in enumerate(landings):
         spare -= flight.work(place)
         if spare < 0 and (target.holds(best) or tries >= _COSTLY_TRIES):
             break
