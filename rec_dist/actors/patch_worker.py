@@ -89,8 +89,8 @@ class PatchWorker:
     def _unless_unseen(self, origin: Origin, action: Callable[[Any], Any], argument: Any) -> Any:
         return attempt(origin, action, argument) if origin.visible() else Unseen()
 
-    def _prior(self, signal: Signal, label: object) -> Prior:
-        return self._recipe.prior_for(signal.kind, label)
+    def _prior(self, header: ItemHeader, label: object) -> Prior:
+        return self._recipe.prior_for(header.signal.kind, label, header.prior_digest)
 
     def _begin(self, request: Request) -> Opened | _Loaded:
         self.close()
@@ -131,7 +131,7 @@ class PatchWorker:
             )
         header, shards = begun.header, begun.shards
         kept, to_do = _take_stock(header, shards)
-        prior = self._prior(header.signal, request.origin)
+        prior = self._prior(header, request.origin)
         same_prior = prior.digest.startswith(header.prior_digest)  # An upgrade may have brought another.
         if len(to_do) == header.tile_count or (to_do and not same_prior):
             return None
@@ -152,7 +152,7 @@ class PatchWorker:
         to_do: Sequence[int],
         kept: Tally,
     ) -> Opened:
-        prior = self._prior(header.signal, request.origin)
+        prior = self._prior(header, request.origin)
         with naming(request.origin):
             budget = item_budget(self._recipe.for_item(request.name), header, prior)
         lean = replace(header, metadata=Metadata())
@@ -163,7 +163,7 @@ class PatchWorker:
     def _start(self, assignment: Assignment, header: ItemHeader, capacity: int | None) -> Shards | None:
         if not self._store:
             return None
-        self._store.embed(self._prior(header.signal, assignment.name))
+        self._store.embed(self._prior(header, assignment.name))
         capacity = header.max_code_bytes if capacity is None else capacity
         return self._store.slot(assignment.name).begin(
             assignment.name, header, assignment.source, self._recipe.as_json(), capacity
@@ -175,7 +175,7 @@ class PatchWorker:
         if not spines:
             return tile
         with naming(task.origin):
-            prior = self._prior(tile.signal, task.origin)
+            prior = self._prior(header, task.origin)
             place = self._spines.with_keys(Leaning.of(header, task.index, spines), tile.signal, prior)
         return _Loaded(task, replace(tile.samples, place=place), marks=list(map(mark, spines)))
 
@@ -192,7 +192,7 @@ class PatchWorker:
 
     def _survey(self, task: TileTask) -> Survey:
         tile = self._load(task)
-        prior = self._prior(tile.signal, task.origin)
+        prior = self._prior(task.assignment.header, task.origin)
         with naming(task.origin):
             return Survey(
                 registry.survey_tile(tile.samples, tile.signal, prior),
@@ -200,11 +200,11 @@ class PatchWorker:
             )
 
     def _code(self, outcomes: list[Any]) -> list[Any]:
-        """Replace each loaded tile with its result. Tiles of one shape are fitted as one batch."""
+        """Replace each loaded tile with its result. Tiles of one prior and shape are fitted as one batch."""
         batches = defaultdict(list)
         for place, tile in enumerate(outcomes):
             if isinstance(tile, _Loaded):
-                batches[tile.signal.kind, tile.signal.shape].append(place)
+                batches[tile.task.assignment.header.prior_digest, tile.signal.shape].append(place)
         for places in batches.values():
             loaded = [outcomes[place] for place in places]
             coded = attempt("a batch", self._encode_batch, loaded) if len(loaded) > 1 else None
@@ -217,8 +217,9 @@ class PatchWorker:
     def _encode_batch(self, batch: Sequence[_Loaded]) -> list[EncodedTile]:
         samples, signals = [tile.samples for tile in batch], [tile.signal for tile in batch]
         goals = [tile.goal() for tile in batch]
-        prior, settings = self._prior(signals[0], batch[0].task.origin), self._recipe.settings
-        with naming(batch[0].task.origin):
+        first = batch[0].task
+        prior, settings = self._prior(first.assignment.header, first.origin), self._recipe.settings
+        with naming(first.origin):
             return registry.encode_tiles(samples, signals, prior, goals, settings, self._block_search)
 
     def _keep(self, tile: _Loaded, encoded: EncodedTile | None) -> TileDone | Opened:
@@ -255,7 +256,7 @@ class PatchWorker:
     def _estimate(self, request: Request) -> float:
         with closing(OpenOrigin(request.origin, self._recipe)) as opened:
             header, _ = new_header(opened.source, self._recipe, request.origin)
-        prior = self._prior(header.signal, request.origin)
+        prior = self._prior(header, request.origin)
         with naming(request.origin):
             item_budget(
                 self._recipe.for_item(request.name), header, prior

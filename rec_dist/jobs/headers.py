@@ -1,11 +1,12 @@
 """The header of a new item: its signal, its tiles, its prior and its metadata."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 
 from rec_dist.codec import registry
-from rec_dist.errors import naming
-from rec_dist.jobs.budgets import spare_bytes
+from rec_dist.errors import TargetError, naming
+from rec_dist.jobs.budgets import item_budget, spare_bytes
 from rec_dist.jobs.recipe import Recipe
 from rec_dist.media import keeping
 from rec_dist.media.base import Metadata, Source
@@ -31,9 +32,19 @@ def new_header(source: Source, recipe: Recipe, label: object) -> tuple[ItemHeade
         notes.append(
             "frames that are split into tiles are coded as RGB under --max-error, and not in their own planes"
         )
-    header = replace(header, metadata=metadata)
+    header = _with_suitable_prior(replace(header, metadata=metadata), recipe, label)
     header.check(label)
     return header, (*source.notes, *notes)
+
+
+def _with_suitable_prior(header: ItemHeader, recipe: Recipe, label: object) -> ItemHeader:
+    """So that a size which an earlier shipped prior meets is never refused. They all have the same tiles."""
+    priors = recipe.priors_for(header.signal.kind, label)
+    for prior in priors if len(priors) > 1 else ():
+        with suppress(TargetError), naming(label):
+            item_budget(replace(recipe, max_errors=None), header, prior)
+            return replace(header, prior_digest=prior.digest)
+    return header
 
 
 def outline_header(source: Source, recipe: Recipe, label: object) -> ItemHeader:

@@ -318,7 +318,8 @@ class OpenOrigin:
         )
 
     def read_tile(self, header: ItemHeader, index: int) -> Samples:
-        return read_tile(self.source, header, index, self._recipe.prior_for(header.signal.kind, self.origin))
+        prior = self._recipe.prior_for(header.signal.kind, self.origin, header.prior_digest)
+        return read_tile(self.source, header, index, prior)
 
     def excerpt(self, header: ItemHeader, index: int) -> Excerpt:
         samples = self.read_tile(header, index)

@@ -14,7 +14,7 @@ from rec_dist.kinds import KINDS, Kind
 from rec_dist.media import carried
 from rec_dist.prior import Prior
 from rec_dist.records import Settings
-from rec_dist.storage.priors import read_prior, shipped_prior
+from rec_dist.storage.priors import read_prior, shipped_prior, shipped_priors
 
 PriorLike = Prior | str | os.PathLike[str] | None
 
@@ -134,18 +134,24 @@ class Recipe:
     def settings(self) -> Settings:
         return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
 
-    def prior_for(self, kind: Kind, name: object) -> Prior:
-        if self.prior is None:
-            for held in self.held_priors:
-                if (held.kind, held.preset) == (kind, self.preset):
-                    return held
-            try:
-                return shipped_prior(kind, self.preset or "pyramid")
-            except InputError as error:
-                raise InputError(f"{name}: {error}") from error
-        if self.prior.kind != kind:
-            raise InputError(f"{name}: is of kind {kind}, but the prior is for {self.prior.kind}")
-        return self.prior
+    def priors_for(self, kind: Kind, name: object) -> list[Prior]:
+        """In order of preference. There are several only where each has one rate, which a size must suit."""
+        if self.prior:
+            if self.prior.kind != kind:
+                raise InputError(f"{name}: is of kind {kind}, but the prior is for {self.prior.kind}")
+            return [self.prior]
+        held = [prior for prior in self.held_priors if (prior.kind, prior.preset) == (kind, self.preset)]
+        try:
+            if is_fitted(self.preset) and (self.bpp or self.kbps):
+                return [*shipped_priors(kind, self.preset or "pyramid"), *held]
+            return held[:1] or [shipped_prior(kind, self.preset or "pyramid")]
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from error
+
+    def prior_for(self, kind: Kind, name: object, digest: str = "") -> Prior:
+        """The one with this digest if it is a choice, and otherwise the first."""
+        priors = self.priors_for(kind, name)
+        return next((prior for prior in priors if prior.digest.startswith(digest)), priors[0])
 
     def as_json(self) -> dict[str, Any]:
         """What a store remembers, so that a later job cannot mix other settings into it."""

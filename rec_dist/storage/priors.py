@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
@@ -80,14 +81,19 @@ def _generation(path: Path, name: str) -> int:
     return int(found[1] or 1) if found else 0
 
 
-def shipped_prior(kind: str, preset: str = "pyramid") -> Prior:
-    """The latest in the package, which encodes ``kind`` unless the user names another."""
-    generation, path = max((_generation(path, f"{preset}-{kind}"), path) for path in _SHIPPED.iterdir())
-    if not generation:
+def shipped_priors(kind: str, preset: str) -> Iterator[Prior]:
+    """Those in the package, the latest first."""
+    generations = {_generation(path, f"{preset}-{kind}"): path for path in _SHIPPED.iterdir()}
+    if not any(generations):
         raise InputError(
             f"no {preset} prior is shipped for {kind}: make one with `rec-dist train`, and pass --prior"
         )
-    return _read_shipped(path)
+    return (_read_shipped(generations[number]) for number in sorted(generations, reverse=True) if number)
+
+
+def shipped_prior(kind: str, preset: str = "pyramid") -> Prior:
+    """The one that encodes ``kind`` unless the user names another."""
+    return next(shipped_priors(kind, preset))
 
 
 @cache

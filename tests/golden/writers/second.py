@@ -41,6 +41,7 @@ def _signals():
         "array-weights": (data.brick()[:128, :144].astype(np.int16), {"psnr": 40}),
         "audio": (np.float32([tone, tone[::-1]]).T, {"kind": "audio", "sample_rate": 8000, "kbps": 8}),
         "protein": (np.float32(helix(70)), {"kind": "protein", "rmsd": 0.15}),
+        "paper": (PHOTO[:70, :40], {"preset": "paper", "fit_steps": 20, "block_bits": 8}),
         "photo": (PHOTO, {"quality": 60}),
         "photo-alpha-bound": (cut_out, {"max_error": 9}),
         "photo-astar": (PHOTO[:50, :70], {"quality": 40, "search": "astar"}),
