@@ -39,11 +39,19 @@ from rec_dist.sampling import search_blocks
 from rec_dist.storage.priors import read_prior, write_prior
 
 THUMBNAIL, SMALL = replace(CONFIGS["thumbnail"], items=2048), replace(CONFIGS["small"], items=250)
+COMBINER = replace(THUMBNAIL, reparameterisation=False, positional=False, permutation=False)
 STUDIES = {
     "thumbnails": {
-        "COMBINER": replace(THUMBNAIL, reparameterisation=False, positional=False, permutation=False),
+        "COMBINER": COMBINER,
+        "wide COMBINER": replace(COMBINER, hidden=(32, 32, 32), fourier_features=16, positional_channels=16),
         "reparameterised": replace(THUMBNAIL, positional=False),
         "RECOMBINER": THUMBNAIL,
+        "fine RECOMBINER": replace(
+            THUMBNAIL,
+            latent_channels=4,
+            upsampler_factors=((1, 1), (1, 1), (2, 2)),
+            upsampler_kernels=(3, 3, 3),
+        ),
     },
     "patches": {"flat": replace(SMALL, hierarchy=False), "RECOMBINER": SMALL},
 }
