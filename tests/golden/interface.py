@@ -1,6 +1,6 @@
-"""The public interface as data. ``version1/interface.json`` is that of commit 20f239d, written by
+"""The public interface as data. Each release keeps its own, which is written once:
 
-cd tests && PYTHONPATH=CHECKOUT python -m golden.interface > golden/version1/interface.json
+cd tests && python -m golden.interface > golden/generation2/interface.json
 """
 
 import argparse
@@ -10,7 +10,7 @@ import json
 import typing
 from importlib import import_module
 
-MODULES = ("rec_dist", "rec_dist.sampling", "rec_dist.actors")
+MODULES = ("rec_dist", "rec_dist.sampling", "rec_dist.actors", "rec_dist.plugins")
 REQUIRED = "(required)"
 _PROTOCOLS = ("array", "bool", "contains", "enter", "exit", "getitem", "iter", "len", "next")
 
@@ -64,6 +64,7 @@ def flags(parser):
 def _passed_on():
     """For each function of the release that takes ``**options``, the keywords that those may be."""
     from rec_dist import compress_iter
+    from rec_dist.jobs.recipe import OPTIONS, Recipe
     from rec_dist.sampling.options import Options
 
     def keywords(function, *left_out):
@@ -72,7 +73,7 @@ def _passed_on():
         )
         return [[name, "KEYWORD_ONLY", default] for name, _, default in optional]
 
-    coding = keywords(import_module("rec_dist.actors.recipe").Recipe)
+    coding = [entry for entry in keywords(Recipe) if entry[0] in OPTIONS]
     sampling = keywords(Options, "method", "seed")
     return {
         "encode": coding,
@@ -94,7 +95,7 @@ def _describe_release():
     for module in map(import_module, MODULES):
         for name in module.__all__:
             value, entry = getattr(module, name), {}
-            if inspect.isclass(value):
+            if inspect.isclass(value) and module.__name__ != "rec_dist.plugins":  # Their methods are others'.
                 # What a distribution has beyond its documented methods serves the samplers.
                 inner = ("take", "point", "mass", "frame", "standardise", "restore")
                 own = {

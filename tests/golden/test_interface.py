@@ -1,4 +1,4 @@
-"""A program or a script that was written for version 0.1.0 still runs. Additions are allowed."""
+"""A program or a script that was written for a release still runs. Additions are allowed."""
 
 import ast
 import inspect
@@ -8,12 +8,14 @@ import pytest
 from golden.inputs import pattern
 from golden.interface import REQUIRED, commands, flags, members, parameters
 from golden.observe import FOLDER, read_cases
+from golden.second_generation import read_expected
 
 import rec_dist
 from rec_dist import sampling
 
-RELEASED = read_cases("interface")
-COMMANDS = [name for name in RELEASED if name.startswith("rec-dist")]
+RELEASES = {"0.1.0": read_cases("interface"), "0.2.0": read_expected("interface")}
+ENTRIES = [(version, name) for version, entries in RELEASES.items() for name in entries]
+COMMANDS = [(version, name) for version, name in ENTRIES if name.startswith("rec-dist")]
 _POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 
 
@@ -53,10 +55,10 @@ def test_additions_are_told_from_breaks(changed, fits):
     assert fits == (not list(problems(parameters(lambda a, b=1, *, c=2: 0), parameters(changed))))
 
 
-@pytest.mark.parametrize("path", [name for name in RELEASED if name not in COMMANDS])
-def test_a_name(path):
+@pytest.mark.parametrize(("version", "path"), [entry for entry in ENTRIES if entry not in COMMANDS])
+def test_a_name(version, path):
     home, _, name = path.rpartition(".")
-    released, value = RELEASED[path], getattr(import_module(home), name)
+    released, value = RELEASES[version][path], getattr(import_module(home), name)
     assert name in import_module(home).__all__
     assert all(entry in value for entry in released.get("holds", ()))
     if "parameters" in released:
@@ -71,9 +73,9 @@ def test_a_name(path):
                 assert list(problems(listed, parameters(getattr(value, member)))) == [], member
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_a_command(command):
-    released, present = RELEASED[command]["flags"], flags(commands()[command.partition(" ")[2]])
+@pytest.mark.parametrize(("version", "command"), COMMANDS)
+def test_a_command(version, command):
+    released, present = RELEASES[version][command]["flags"], flags(commands()[command.partition(" ")[2]])
     assert set(released) <= set(present)
     assert [name for name, flag in present.items() if flag["required"] and name not in released] == []
     for name, then in released.items():
@@ -86,16 +88,14 @@ def test_a_command(command):
         assert now["choices"] is None or set(then["choices"] or ["anything"]) <= set(now["choices"]), name
 
 
-def keywords(name):
-    """With their released defaults. A signature cannot show whether ``**options`` still takes them."""
-    return {
-        key: ast.literal_eval(default)
-        for key, _, default in RELEASED[name]["parameters"]
-        if default != REQUIRED
-    }
+@pytest.mark.parametrize("version", RELEASES)
+def test_every_keyword_is_taken(version, tmp_path):
+    """With its released default. A signature cannot show whether ``**options`` still takes it."""
 
+    def keywords(name):
+        listed = RELEASES[version][name]["parameters"]
+        return {key: ast.literal_eval(default) for key, _, default in listed if default != REQUIRED}
 
-def test_every_keyword_is_taken(tmp_path):
     pixels, here = pattern(4, 4, 0), {"workers": 0}
     assert rec_dist.decode(rec_dist.encode(pixels, **keywords("rec_dist.encode"))).shape == pixels.shape
     assert rec_dist.compress([pixels], tmp_path / "a.zarr", **keywords("rec_dist.compress") | here).ok

@@ -70,6 +70,7 @@ def test_the_spines_that_a_group_names_hold_its_key_frames(count, distance, gaps
             for spine in spines
         )
         assert ends[0] == chains.group(number)[0] and ends[-1] >= chains.group(number)[-1]
+        assert ends[-1] <= chains.group(number).stop
         shown += chains.group(number)
     assert shown == list(range(count))
 

@@ -17,7 +17,7 @@ from rec_dist.errors import CorruptError, InputError
 from rec_dist.prior import Prior
 
 
-@pytest.mark.parametrize(("factors", "size"), [((4, 2), 5), ((2,), 3), ((6, 1, 2), 3)])
+@pytest.mark.parametrize(("factors", "size"), [((4, 2), 5), ((2,), 3), ((1, 1), 3), ((6, 1, 2), 3)])
 def test_the_folded_convolution_equals_upsampling_and_then_convolving(factors, size):
     normal = np.random.default_rng(0).normal
     coarse = normal(size=(*(2, 3, 2)[: len(factors)], 2))
