@@ -5,6 +5,7 @@ import pytest
 from skimage import data
 
 import rec_dist
+from rec_dist.codec.paper.format.prior import from_prior
 from rec_dist.storage.priors import shipped_priors
 
 LATEST, FIRST = (prior.digest[:8] for prior in shipped_priors("image", "paper"))
@@ -22,6 +23,12 @@ def test_a_size_that_only_the_first_prior_suits_is_still_met(tmp_path, bpp, dige
     (path := tmp_path / "a.rec").write_bytes(rec_dist.encode(FACE, bpp=bpp, **QUICK))
     assert prior_of(rec_dist.info(path)["items"][0]) == digest
     assert bpp is None or 8 * path.stat().st_size <= bpp * 32 * 32
+
+
+def test_they_all_have_the_same_tiles():
+    """An item's tiles are laid out before its prior is chosen."""
+    configs = [from_prior(prior).config for prior in shipped_priors("image", "paper")]
+    assert len({(config.patch, config.tile_patches) for config in configs}) == 1
 
 
 def test_a_size_that_no_prior_suits_is_refused():
