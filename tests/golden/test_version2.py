@@ -14,7 +14,7 @@ from golden.observe import assert_same, fingerprint, observe_store, unzip_store
 from golden.second_generation import FOLDER, observe, read_expected
 from PIL import Image
 from support.clips import CUES, audio_packets, decoded_frames, descriptions, planes_of
-from support.datasets import assert_close, weather
+from support.datasets import assert_close
 
 import rec_dist
 from rec_dist.yuv import joined
@@ -36,9 +36,10 @@ def test_a_store(name, tmp_path):
 
 
 def test_a_dataset(tmp_path):
+    """Its source is kept too, since NumPy's powers and sines differ by processor in the last place."""
     rec_dist.decompress(unzip_store("store-dataset", tmp_path, FOLDER), tmp_path / "back.nc", workers=0)
-    with xr.open_dataset(tmp_path / "back.nc") as back:
-        assert_close(back.load(), weather(), t2m=0.1, u10=0.2)
+    with xr.open_dataset(tmp_path / "back.nc") as back, xr.open_dataset(FOLDER / "weather.nc") as source:
+        assert_close(back.load(), source.load(), t2m=0.1, u10=0.2)
 
 
 def test_chunks_of_the_zarr_codec(tmp_path):

@@ -197,8 +197,8 @@ def _chains(folder, store):
 
 
 def _dataset(folder, store):
-    weather().to_netcdf(folder / "weather.nc")
-    assert rec_dist.compress(folder / "weather.nc", store, max_error={"t2m": 0.1, "u10": 0.2}, **_QUICK).ok
+    weather().to_netcdf(FOLDER / "weather.nc")
+    assert rec_dist.compress(FOLDER / "weather.nc", store, max_error={"t2m": 0.1, "u10": 0.2}, **_QUICK).ok
 
 
 def _store(name, write, folder):
