@@ -40,20 +40,20 @@ from rec_dist.storage.priors import read_prior, write_prior
 
 THUMBNAIL, SMALL = replace(CONFIGS["thumbnail"], items=2048), replace(CONFIGS["small"], items=250)
 COMBINER = replace(THUMBNAIL, reparameterisation=False, positional=False, permutation=False)
+FINE = {"latent_channels": 4, "upsampler_factors": [[1, 1], [1, 1], [2, 2]], "upsampler_kernels": [3, 3, 3]}
 STUDIES = {
     "thumbnails": {
         "COMBINER": COMBINER,
         "wide COMBINER": replace(COMBINER, hidden=(32, 32, 32), fourier_features=16, positional_channels=16),
         "reparameterised": replace(THUMBNAIL, positional=False),
         "RECOMBINER": THUMBNAIL,
-        "fine RECOMBINER": replace(
-            THUMBNAIL,
-            latent_channels=4,
-            upsampler_factors=((1, 1), (1, 1), (2, 2)),
-            upsampler_kernels=(3, 3, 3),
-        ),
+        "fine RECOMBINER": with_fields(THUMBNAIL, FINE),
     },
-    "patches": {"flat": replace(SMALL, hierarchy=False), "RECOMBINER": SMALL},
+    "patches": {
+        "flat": replace(SMALL, hierarchy=False),
+        "RECOMBINER": SMALL,
+        "fine RECOMBINER": with_fields(SMALL, FINE),
+    },
 }
 """The first variant is the one that the others are set against."""
 BPP, HELD_OUT = {"thumbnails": 1.0, "patches": 0.5}, {"thumbnails": 96, "patches": 24}
