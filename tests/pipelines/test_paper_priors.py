@@ -18,7 +18,7 @@ def prior_of(item):
     return item["prior"][:8]
 
 
-@pytest.mark.parametrize(("bpp", "digest"), [(None, LATEST), (1.7, LATEST), (1.95, FIRST)])
+@pytest.mark.parametrize(("bpp", "digest"), [(None, LATEST), (1.7, LATEST), (1.85, FIRST)])
 def test_a_size_that_only_the_first_prior_suits_is_still_met(tmp_path, bpp, digest):
     (path := tmp_path / "a.rec").write_bytes(rec_dist.encode(FACE, bpp=bpp, **QUICK))
     assert prior_of(rec_dist.info(path)["items"][0]) == digest
@@ -32,14 +32,14 @@ def test_they_all_have_the_same_tiles():
 
 
 def test_a_size_that_no_prior_suits_is_refused():
-    with pytest.raises(rec_dist.TargetError, match="one rate: this one needs 165 bytes"):
+    with pytest.raises(rec_dist.TargetError, match="one rate: this one needs 158 bytes"):
         rec_dist.encode(FACE, bpp=4, **QUICK)
 
 
 def test_the_items_of_a_store_may_need_different_priors(tmp_path):
     items, store = {"one": FACE, "two": np.hstack([FACE, FACE[:, 4:]])}, tmp_path / "a.zarr"
     for _ in range(2):
-        assert rec_dist.compress(items, store, bpp=1.95, tile=32, workers=0, **QUICK).ok
+        assert rec_dist.compress(items, store, bpp=1.85, tile=32, workers=0, **QUICK).ok
     described = {item["name"]: item for item in rec_dist.info(store)["items"]}
     assert {name: prior_of(item) for name, item in described.items()} == {"one": FIRST, "two": LATEST}
     for name, samples in items.items():
