@@ -126,9 +126,9 @@ def ways_of(stage: int, name: str, options: argparse.Namespace) -> list[str]:
     """A lead that is larger on the training items than on the others has been learnt by heart."""
     if stage < options.stages:
         return ["coded"]
-    ways = ["coded", "its training items"]
+    ways = ["coded", "its training items", "best effort"]
     if options.study == "thumbnails":
-        return [*ways, "exact sample", "best effort", *["no refinement"] * (name == "RECOMBINER")]
+        return [*ways, "exact sample", *["no refinement"] * (name == "RECOMBINER")]
     return [*ways, *["no permutation"] * (name == "RECOMBINER")]
 
 
